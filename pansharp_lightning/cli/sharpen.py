@@ -15,7 +15,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--weights", type=_numbers, metavar="LIST", help="brovey's weight for each band, as in GDAL")
     add(
         "--register",
-        default="none",
         metavar="ms|pan|none",
         help="estimate each band's shift, and move the MS onto the PAN or the PAN onto the MS",
     )
@@ -27,6 +26,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="MODULE",
         help="let the checkpoint name a network class from this module",
     )
+    add = parser.add_argument_group("learning from the scene").add_argument
+    add("--adapt", type=float, metavar="SECONDS", help="train the network on this scene for so long first")
+    add("--adapt-steps", type=int, metavar="N", help="or for so many steps, which gives a repeatable result")
+    add("--save-checkpoint", metavar="FILE", help="keep the adapted network")
     add = parser.add_argument_group("output").add_argument
     add("--compress", default="none", metavar="none|deflate|zstd", help="(default: none)")
     add("--cog", action="store_true", help="write a Cloud Optimized GeoTIFF, with overviews")

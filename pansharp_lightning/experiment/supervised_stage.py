@@ -8,7 +8,8 @@ from typing import Any
 from pansharp_lightning.errors import TrainingDiverged
 from pansharp_lightning.experiment.callbacks import Checkpoints
 from pansharp_lightning.experiment.setup import Setup
-from pansharp_lightning.methods.supervised import VALIDATION_INDEXES, Supervised
+from pansharp_lightning.methods.modules import training_module
+from pansharp_lightning.methods.supervised import VALIDATION_INDEXES
 from pansharp_lightning.networks import Sharpener
 from pansharp_lightning.networks.precision import uses_bf16
 
@@ -35,7 +36,9 @@ class SupervisedStage:
         )
         started = time.monotonic()
         try:
-            trainer.fit(Supervised(model, setup.loss, setup.optimizer, setup.schedule), datamodule=setup.data)
+            trainer.fit(
+                training_module(model, setup.loss, setup.optimizer, setup.schedule), datamodule=setup.data
+            )
         except TrainingDiverged as error:
             raise TrainingDiverged(
                 f"{error} The run is stopped, and {setup.folder.last} holds the last good weights, from "

@@ -36,14 +36,15 @@ SURVEY_TILE = 1024
 class Settings:
     """How the engine runs. Only `register` changes the result."""
 
-    register: str = "none"
+    register: str | None = None
+    """None is the method's own default."""
     tile: int | None = None
     device: str | torch.device = "auto"
     threads: int | None = None
     progress: bool = False
 
     def __post_init__(self) -> None:
-        if self.register not in ("ms", "pan", "none"):
+        if self.register not in (None, "ms", "pan", "none"):
             raise unknown("registration", self.register, ("ms", "pan", "none"))
         for key, least in (("tile", 16), ("threads", 1)):
             if getattr(self, key) is not None:
@@ -63,7 +64,10 @@ class Engine:
         self._tile = int(settings.tile or plan.best_tile(self.device))
         self.unit = math.ceil(self._tile / BLOCK) * BLOCK
         """Guide pixels across each of the `results`: whole blocks of a GeoTIFF."""
+        self.register = settings.register or "none"
         self.shifts: Shifts | None = None
+        self.tags: dict[str, str] = {}
+        """What the method found in the scene, for the output's metadata. It is known after `fit`."""
         self.has_nodata = False
         """Whether any pixel of the result is invalid. It is known after `fit`."""
         self._units = list(scene.overlap.tiles(self.unit))
@@ -76,7 +80,7 @@ class Engine:
         for ms, guide, counted in sample:
             self._ms_moments.add(ms, counted)
             self._guide_moments.add(guide[:, :: self.scene.ratio, :: self.scene.ratio], counted)
-        if self.settings.register != "none" and sample:
+        if self.register != "none" and sample:
             self.shifts = estimate_shifts(sample, self.optics)
             self._report(self.shifts)
         self._stack = ExitStack()
@@ -103,7 +107,7 @@ class Engine:
                 self.optics.sensor.band_names, shifts.bands.tolist(), shifts.trusted, strict=True
             )
         ]
-        moved = "each band onto the PAN" if self.settings.register == "ms" else "the PAN onto the MS"
+        moved = "each band onto the PAN" if self.register == "ms" else "the PAN onto the MS"
         log.info(
             "The MS lies %+.2f PAN pixels down and %+.2f right of the PAN. Moving %s. By band:\n%s",
             *(*shifts.common.tolist(), moved, "\n".join(lines)),
@@ -112,7 +116,7 @@ class Engine:
     def _make_tiler(self, method: Fusion) -> Tiler:
         ratio, reach = self.scene.ratio, method.reach
         adjust: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]] | None = None
-        if self.shifts is not None and self.settings.register == "ms":
+        if self.shifts is not None and self.register == "ms":
             move = Translation(-self.shifts.bands / ratio)
             reach, adjust = reach + move.reach, lambda ms, guide: (move(ms), guide)
         elif self.shifts is not None:

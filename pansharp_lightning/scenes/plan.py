@@ -45,6 +45,9 @@ class Request:
     weights: Sequence[float] | None = None
     precision: str = "auto"
     allow: Sequence[str] = ()
+    adapt: float | None = None
+    adapt_steps: int | None = None
+    save_checkpoint: str | Path | None = None
 
     def __post_init__(self) -> None:
         if self.method is not None and self.checkpoint is not None:

@@ -36,7 +36,10 @@ def sharpen(
     bands: Bands | None = None,
     weights: Sequence[float] | None = None,
     nodata: Nodata = "auto",
-    register: str = "none",
+    register: str | None = None,
+    adapt: float | None = None,
+    adapt_steps: int | None = None,
+    save_checkpoint: str | Path | None = None,
     tile: int | None = None,
     precision: str = "auto",
     device: str | torch.device = "auto",
@@ -48,7 +51,19 @@ def sharpen(
     are the flags of `pansharp sharpen`. Pixels that are NaN or masked in an input come out as NaN; those that
     are `nodata`, or with "auto" zero in every band, come out as that value.
     """
-    request = Request(method, checkpoint, sensor, convention, bands, weights, precision, allow)
+    request = Request(
+        method,
+        checkpoint,
+        sensor,
+        convention,
+        bands,
+        weights,
+        precision,
+        allow,
+        adapt,
+        adapt_steps,
+        save_checkpoint,
+    )
     settings = Settings(register, tile, device)
     guide = Array("pan", pan)
     coarse = Array("ms", ms)

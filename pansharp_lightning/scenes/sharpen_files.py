@@ -40,7 +40,10 @@ def sharpen_files(
     bands: Bands | None = None,
     weights: Sequence[float] | None = None,
     nodata: Nodata = "auto",
-    register: str = "none",
+    register: str | None = None,
+    adapt: float | None = None,
+    adapt_steps: int | None = None,
+    save_checkpoint: str | Path | None = None,
     tile: int | None = None,
     precision: str = "auto",
     device: str | torch.device = "auto",
@@ -54,7 +57,19 @@ def sharpen_files(
     progress: bool = False,
 ) -> None:
     """What `pansharp sharpen` does, with its flags as arguments. With `ms=None`, `pan` is a product."""
-    request = Request(method, checkpoint, sensor, convention, bands, weights, precision, allow)
+    request = Request(
+        method,
+        checkpoint,
+        sensor,
+        convention,
+        bands,
+        weights,
+        precision,
+        allow,
+        adapt,
+        adapt_steps,
+        save_checkpoint,
+    )
     settings = Settings(register, tile, device, threads, progress)
     packing, out = Packing(compress, cog, creation_options or {}), Path(out)
     delivery, model = find_delivery(pan, ms, sensor), open_checkpoint(request)
@@ -142,7 +157,7 @@ def _tags(plan: Plan, engine: Engine) -> dict[str, str]:
         tags["PANSHARP_CHECKPOINT"] = f"step {plan.checkpoint.step}"
         tags["PANSHARP_CHECKPOINT"] += ", trained on simulated data" * plan.checkpoint.data["simulated"]
     if engine.shifts is not None:
-        tags["PANSHARP_REGISTER"] = engine.settings.register
+        tags["PANSHARP_REGISTER"] = engine.register
         shifts = engine.shifts.bands[plan.keep].tolist()
         tags["PANSHARP_SHIFTS"] = "; ".join(f"{rows:.2f} {cols:.2f}" for rows, cols in shifts)
-    return tags
+    return tags | engine.tags
