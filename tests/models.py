@@ -1,21 +1,20 @@
 """The models in conf/, with the networks cut down to a size that tests can afford."""
 
 import torch
-import yaml
 
 from pansharp_lightning.classical import METHODS
-from pansharp_lightning.files import conf_choices, conf_dir
-from pansharp_lightning.methods.building import Spec
+from pansharp_lightning.files import conf_choices
+from pansharp_lightning.methods.building import Spec, model_config
 from pansharp_lightning.methods.checkpoint import build_model, model_card
 from pansharp_lightning.networks import Network
 from pansharp_lightning.networks.base import initialise
 
 NETWORKS = [name for name in conf_choices("model") if name not in METHODS]
-SMALL = {"width": 8, "blocks": 1, "growth": 4}
+SMALL = {"width": 8, "blocks": 1, "growth": 4, "widths": [4, 4]}
 
 
 def small_spec(name, full_input=False):
-    config = yaml.safe_load((conf_dir() / f"model/{name}.yaml").read_text())
+    config = model_config(name)
     changes = {**SMALL, "full_input": full_input}
     return Spec.from_config("model", {key: changes.get(key, value) for key, value in config.items()})
 
@@ -27,7 +26,7 @@ def small_network(name, optics, full_input=False):
 def small_overrides(name):
     return [
         f"model={name}",
-        *(f"model.{key}={SMALL[key]}" for key in small_spec(name).options if key in SMALL),
+        *(f"model.{key}={SMALL[key]}".replace(" ", "") for key in small_spec(name).options if key in SMALL),
     ]
 
 

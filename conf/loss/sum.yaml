@@ -6,6 +6,7 @@ defaults:
   - sam@parts.sam
   - s3@parts.s3
   - multiscale@parts.multiscale
+  - fuse@parts.fuse
   - _self_
 name: sum
 _target_: pansharp_lightning.losses.WeightedSum
@@ -16,3 +17,4 @@ weights:
   sam: 1.0
   s3: 0.0
   multiscale: 0.0
+  fuse: 0.0

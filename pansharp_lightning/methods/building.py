@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from pansharp_lightning.errors import UserError, unknown
+from pansharp_lightning.files import conf_dir
+from pansharp_lightning.yaml_files import read_yaml
 
 
 class Spec(NamedTuple):
@@ -48,3 +50,10 @@ class Spec(NamedTuple):
             kinds = " or ".join(base.__name__ for base in (kind if isinstance(kind, tuple) else (kind,)))
             raise UserError(f"{self.target} cannot be a {group}: it must be a subclass of {kinds}.")
         return cls
+
+
+def model_config(name: str) -> dict[str, Any]:
+    """A shipped model's settings with those that it inherits, read without Hydra."""
+    own = read_yaml(conf_dir() / "model" / f"{name}.yaml")
+    parents = [model_config(parent) for parent in own.pop("defaults", ()) if parent != "_self_"]
+    return {key: value for config in (*parents, own) for key, value in config.items()}

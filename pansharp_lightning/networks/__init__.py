@@ -4,6 +4,7 @@ from pansharp_lightning.networks.base import Network
 from pansharp_lightning.networks.bdpn import BDPN
 from pansharp_lightning.networks.drpnn import DRPNN
 from pansharp_lightning.networks.dsen2 import DSen2
+from pansharp_lightning.networks.fuse import FUSE
 from pansharp_lightning.networks.fusionnet import FusionNet
 from pansharp_lightning.networks.pannet import PanNet
 from pansharp_lightning.networks.perceppan import PercepPan, PercepPanMod
@@ -14,6 +15,7 @@ from pansharp_lightning.networks.sharpener import Sharpener
 __all__ = [
     "BDPN",
     "DRPNN",
+    "FUSE",
     "PNN",
     "DSen2",
     "FusionNet",

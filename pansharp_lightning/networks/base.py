@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import ClassVar, TypeVar
 
@@ -30,6 +30,8 @@ class Network(nn.Module, ABC):
         self.ratio = optics.ratio
         self.bands = len(optics.sensor.bands)
         self.guide_bands = len(optics.sensor.guide)
+        self.outputs = tuple(range(self.bands))
+        """The bands that it sharpens. Any others are only interpolated."""
 
     @property
     @abstractmethod
@@ -42,6 +44,9 @@ class Network(nn.Module, ABC):
     def scales(self, ms: Tensor, guide: Tensor) -> list[Tensor]:
         """The result, and after it those at half, a quarter... of its size, if the network has any."""
         return [self(ms, guide)]
+
+    def narrow(self, bands: Sequence[int]) -> None:
+        """Only these bands of the result will be used, so a network may spare itself the others."""
 
     def in_ms_pixels(self, guide_pixels: int) -> int:
         return math.ceil(guide_pixels / self.ratio)

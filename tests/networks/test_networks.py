@@ -93,7 +93,7 @@ def test_an_untrained_network_interpolates_without_a_shift(kind, ratio, conventi
 @pytest.mark.parametrize("full_input", [False, True])
 @pytest.mark.parametrize("name", NETWORKS)
 def test_no_pixel_looks_further_than_the_reach(name, full_input, ratio):
-    network = small_network(name, optics_for(2, ratio), full_input).double()
+    network = small_network(name, optics_for(2, ratio), full_input).double().eval()
     initialise(network)
     reach, side = network.reach, 2 * network.reach + 5
     ms = torch.rand(1, 2, side, side, dtype=torch.float64, requires_grad=True)

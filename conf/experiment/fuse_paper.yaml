@@ -1,0 +1,18 @@
+# @package _global_
+# FUSE as its paper trains it: 200 epochs of 118 batches.
+defaults:
+  - _published
+  - override /model: fuse
+  - override /loss: fuse
+  - override /sensor: sentinel2
+  - override /schedule: none
+  - _self_
+
+dataset: {patch_size: 32, batch_size: 128}  # the paper's 33 is no multiple of the ratio
+model:
+  limit: 0.2048  # of full scale: 2,048 digital numbers
+optimizer:
+  lr: 2.0e-3
+trainer:
+  max_steps: 23600
+  val_check_interval: 590

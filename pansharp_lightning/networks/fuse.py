@@ -1,0 +1,76 @@
+"""FUSE (Gargiulo et al., 2019), "Fast Super-Resolution of 20 m Sentinel-2 Bands Using Convolutional Neural
+Networks", Remote Sensing 11(22).
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+
+from pansharp_lightning.errors import UserError, require_count, require_flag, require_number
+from pansharp_lightning.imaging import kernels
+from pansharp_lightning.imaging.optics import Optics
+from pansharp_lightning.networks.base import Network, conv, stack, zero_conv
+from pansharp_lightning.sensor import Bands
+
+
+class FUSE(Network):
+    """For each band, a small network over the high-pass parts of all bands corrects the bicubic one.
+
+    The correction is `limit`·tanh, in deviations of the band. With `only`, just those bands have a network:
+    it still sees every band, and the others are interpolated.
+    """
+
+    def __init__(
+        self,
+        optics: Optics,
+        widths: Sequence[int] = (48, 32, 32),
+        high_pass: bool = True,
+        limit: float = 4.0,
+        only: Bands | None = None,
+    ) -> None:
+        super().__init__(optics)
+        if not isinstance(widths, list | tuple) or not widths:
+            raise UserError(f"model.widths is {widths!r}, but must list the hidden layers, as in [48,32,32].")
+        self.widths = [require_count("model.widths", width) for width in widths]
+        self.high_pass = require_flag("model.high_pass", high_pass)
+        self.limit = require_number("model.limit", limit, strict=True)
+        self._low_pass = kernels.gaussian(tuple(kernels.mtf_sigma(gain, 2) for gain in optics.sensor.mtf))
+        if only is not None:
+            self.outputs = _positions(optics, only)
+        self.details = nn.ModuleDict({str(band): self._layers() for band in self.outputs})
+
+    def _layers(self) -> nn.Module:
+        sizes = [self.guide_bands + self.bands, *self.widths]
+        hidden = (layer for pair in pairwise(sizes) for layer in (conv(*pair), nn.ReLU(inplace=True)))
+        return nn.Sequential(nn.BatchNorm2d(sizes[0]), *hidden, zero_conv(sizes[-1], 1))
+
+    @property
+    def reach(self) -> int:
+        inputs = max(self._low_pass.reach + 2, self.optics.reduce_reach + 1) if self.high_pass else 2
+        return inputs + self.in_ms_pixels(len(self.widths) + 1)
+
+    def narrow(self, bands: Sequence[int]) -> None:
+        self.outputs = tuple(band for band in self.outputs if band in bands)
+
+    def forward(self, ms: Tensor, guide: Tensor) -> Tensor:
+        optics = self.optics
+        enlarged = optics.bicubic(ms)
+        if self.high_pass:
+            detail = guide - optics.blur(guide, optics.sensor.guide_mtf)
+            inputs = stack(detail, optics.bicubic(ms - self._low_pass(ms)))
+        else:
+            inputs = stack(guide, enlarged)
+        bands = list(enlarged.split(1, 1))
+        for band in self.outputs:
+            correction = self.details[str(band)](inputs).to(enlarged.dtype)
+            bands[band] = bands[band] + self.limit * torch.tanh(correction / self.limit)
+        return torch.cat(bands, 1)
+
+
+def _positions(optics: Optics, only: Bands) -> tuple[int, ...]:
+    names, chosen = optics.sensor.band_names, optics.sensor.with_bands(only).band_names
+    if missing := [name for name in chosen if name not in names]:
+        raise UserError(f"model.only names {missing[0]}, which sensor.bands leaves out. Add it there.")
+    return tuple(sorted(names.index(name) for name in chosen))

@@ -1,0 +1,64 @@
+import pytest
+import torch
+
+from pansharp_lightning.errors import UserError
+from pansharp_lightning.imaging.optics import make_optics
+from pansharp_lightning.methods.building import Spec, model_config
+from pansharp_lightning.networks import FUSE, Network
+from pansharp_lightning.networks.base import initialise
+from pansharp_lightning.sensor import load_sensor
+
+OPTICS = make_optics(load_sensor("sentinel2"))
+
+
+def count(network):
+    return sum(parameter.numel() for parameter in network.parameters())
+
+
+def trained(**options):
+    network = FUSE(OPTICS, **options).eval()
+    initialise(network)
+    return network
+
+
+def pair():
+    return torch.rand(2, 6, 12, 14), torch.rand(2, 4, 24, 28)
+
+
+@pytest.mark.parametrize(
+    ("name", "each"), [("fuse", 27_781), ("fuse_no_high_pass", 27_781), ("fuse_3_layers", 27_781 - 9_248)]
+)
+def test_parameter_counts(name, each):
+    assert count(Spec.from_config("model", model_config(name)).build("model", Network, OPTICS)) == 6 * each
+
+
+def test_one_band_alone_still_sees_all_ten():
+    network, (ms, guide) = trained(only=["B11"]), pair()
+    changed = (network(ms, guide) != OPTICS.bicubic(ms)).any((0, 2, 3))
+    assert (count(network), changed.tolist()) == (27_781, [False] * 4 + [True, False])
+
+
+def test_a_narrowed_network_gives_the_same_band():
+    network, (ms, guide) = trained(), pair()
+    whole = network(ms, guide)
+    network.narrow([4])
+    assert torch.equal(network(ms, guide)[:, 4], whole[:, 4])
+    assert torch.equal(network(ms, guide)[:, 0], OPTICS.bicubic(ms)[:, 0])
+
+
+@pytest.mark.parametrize("high_pass", [True, False])
+def test_the_high_pass_hides_the_levels(high_pass):
+    network, (ms, guide) = trained(high_pass=high_pass), pair()
+    same = torch.allclose(network(ms + 3, guide - 2), network(ms, guide) + 3, atol=1e-4)
+    assert same == high_pass
+
+
+def test_the_correction_is_bounded():
+    ms, guide = pair()
+    correction = trained(limit=0.5)(ms, 1000 * guide) - OPTICS.bicubic(ms)
+    assert float(correction.detach().abs().max()) == pytest.approx(0.5, abs=1e-4)
+
+
+def test_only_must_name_a_band_in_use():
+    with pytest.raises(UserError, match="B12, which sensor.bands leaves out"):
+        FUSE(make_optics(OPTICS.sensor.with_bands("B05,B11")), only="B12")
