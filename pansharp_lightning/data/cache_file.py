@@ -72,13 +72,19 @@ def _build(path: Path, build: Callable[[h5py.File], None]) -> None:
         raise UserError(f"The cache {path} cannot be written: {reason}. {_ADVICE}") from error
 
 
+def checksum(path: Path) -> int:
+    """Of the content of a sound cache file, which names no folder and no time."""
+    with path.open("rb") as raw:
+        return int(json.loads(raw.read(_HEADER))["crc32"])
+
+
 def _summary(path: Path) -> dict[str, int]:
-    checksum = 0
+    crc = 0
     with path.open("rb") as raw:
         raw.seek(_HEADER)
         while block := raw.read(2**22):
-            checksum = zlib.crc32(block, checksum)
-        return {"size": raw.tell(), "crc32": checksum}
+            crc = zlib.crc32(block, crc)
+        return {"size": raw.tell(), "crc32": crc}
 
 
 def _is_sound(path: Path) -> bool:

@@ -10,7 +10,6 @@ from typing import Any, cast
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
-from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -36,7 +35,7 @@ def launch(arguments: Sequence[str], report: Callable[[Mapping[str, Any], Path],
         folder = Path(hydra_config.runtime.output_dir)
         try:
             plain = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
-            if metrics := Run(plain, folder, in_sweep=hydra_config.mode == RunMode.MULTIRUN)():
+            if metrics := Run(plain, folder)():
                 report(metrics, folder)
         except PansharpError as error:
             failures.append(error)  # Hydra would print a line of its own before it

@@ -1,4 +1,4 @@
-"""The preview picture: one test image at each resolution."""
+"""Pictures of a run's results on the test images: the preview, and crops for the report."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -15,6 +15,7 @@ from pansharp_lightning.methods.evaluation import sharpen_example
 
 _CELL, _GAP, _LINE = 384, 6, 26
 _CANDIDATES = 16
+_CROPS, _CROP = 3, 192
 
 
 def write_preview(path: Path, title: str, methods: Mapping[str, Fusion], examples: Examples) -> None:
@@ -22,19 +23,11 @@ def write_preview(path: Path, title: str, methods: Mapping[str, Fusion], example
 
     The colour panels of a row share one stretch, taken from all of that scene's test images.
     """
-    rows = []
-    for resolution in ("reduced", "full"):
-        numbers = [n for n, place in enumerate(examples.places) if place.resolution == resolution]
-        if numbers:
-            candidates = {n: examples[n] for n in numbers[:: -(-len(numbers) // _CANDIDATES)]}
-            best = max(candidates, key=lambda n: _interest(candidates[n], methods["model"].optics.ratio))
-            example, scene = candidates[best], examples.places[best].image
-            same_light = (
-                _valid_pixels(one) for n, one in candidates.items() if examples.places[n].image == scene
-            )
-            levels = [torch.cat(pixels, 1) for pixels in zip(*same_light, strict=True)]
-            caption = f"{resolution.capitalize()} resolution: {example.name}"
-            rows.append((caption, _panels(methods, example, *levels)))
+    rows = [
+        (f"{resolution.capitalize()} resolution: {example.name}", _panels(methods, example, *levels))
+        for resolution in ("reduced", "full")
+        for example, levels in _chosen(examples, resolution, methods["model"].optics.ratio, 1)
+    ]
     row_height = _CELL + 2 * _LINE + _GAP
     picture = Image.new("RGB", (5 * (_CELL + _GAP) + _GAP, _LINE + _GAP + len(rows) * row_height), "white")
     draw, font = ImageDraw.Draw(picture), ImageFont.load_default(17)
@@ -48,6 +41,48 @@ def write_preview(path: Path, title: str, methods: Mapping[str, Fusion], example
             picture.paste(_cell(panel), (left, top + 2 * _LINE - _GAP))
     with written_whole(path) as partial:
         picture.save(partial, "PNG")
+
+
+def write_crops(folder: Path, methods: Mapping[str, Fusion], examples: Examples) -> None:
+    """The middles of a few test images, for comparing runs: their choice and stretch follow from the data."""
+    optics = methods["model"].optics
+    folder.mkdir(exist_ok=True)
+    for resolution in ("reduced", "full"):
+        chosen = _chosen(examples, resolution, optics.ratio, _CROPS)
+        side = min([_CROP, *(optics.ratio * min(example.core[2:]) for example, _ in chosen)])
+        for number, (example, (bands, grey)) in enumerate(chosen):
+            fused, (ms, guide, mask, reference) = sharpen_example(methods["model"], example)
+            images = {
+                "ms": refine(ms, optics.ratio),
+                "result": fused,
+                "reference": reference,
+                "mtf_glp_fs": sharpen_example(methods["mtf_glp_fs"], example)[0],
+            }
+            rgb = list(optics.sensor.display_bands)
+            panels = {what: _stretched(x[0, rgb], bands[rgb]) for what, x in images.items() if x is not None}
+            panels["pan"] = _stretched(guide[0].mean(0, keepdim=True), grey)
+            for what, panel in panels.items():
+                with written_whole(folder / f"{resolution}-{number}-{what}.png") as partial:
+                    _middle((panel.clamp(0, 1) * mask[0]).expand(3, -1, -1), side).save(partial, "PNG")
+
+
+def _chosen(
+    examples: Examples, resolution: str, ratio: int, count: int
+) -> list[tuple[Example, list[Tensor]]]:
+    """The images with the most to see, each with samples of its scene's bands and grey guide."""
+    numbers = [n for n, place in enumerate(examples.places) if place.resolution == resolution]
+    candidates = {n: examples[n] for n in numbers[:: -(-len(numbers) // _CANDIDATES) or 1]}
+
+    def levels(scene: int) -> list[Tensor]:
+        same_light = (
+            _valid_pixels(one) for n, one in candidates.items() if examples.places[n].image == scene
+        )
+        return [torch.cat(pixels, 1) for pixels in zip(*same_light, strict=True)]
+
+    interests = {n: _interest(example, ratio) for n, example in candidates.items()}
+    ranked = sorted(candidates, key=lambda n: -interests[n])
+    shown = ranked[:1] + [n for n in ranked[1:count] if interests[n]]  # no further blank ones
+    return [(candidates[n], levels(examples.places[n].image)) for n in shown]
 
 
 def _interest(example: Example, ratio: int) -> float:
@@ -101,7 +136,10 @@ def _stretched(image: Tensor, samples: Tensor) -> Tensor:
 
 def _cell(panel: Tensor) -> Image.Image:
     """The middle of the panel, enlarged by a whole number so that its pixels stay as they are."""
-    zoom = -(-_CELL // min(panel.shape[1:]))
-    pixels = (255 * refine(panel, zoom)).round().byte().permute(1, 2, 0)
-    top, left = ((side - _CELL) // 2 for side in pixels.shape[:2])
-    return Image.fromarray(pixels[top : top + _CELL, left : left + _CELL].numpy())
+    return _middle(refine(panel, -(-_CELL // min(panel.shape[1:]))), _CELL)
+
+
+def _middle(panel: Tensor, side: int) -> Image.Image:
+    pixels = (255 * panel).round().byte().permute(1, 2, 0)
+    top, left = ((length - side) // 2 for length in pixels.shape[:2])
+    return Image.fromarray(pixels[top : top + side, left : left + side].numpy())

@@ -10,7 +10,8 @@ from pansharp_lightning.data.module import SharpeningData
 from pansharp_lightning.errors import UserError
 from pansharp_lightning.experiment.folder import section
 from pansharp_lightning.experiment.gan_stage import GanStage
-from pansharp_lightning.experiment.preview import write_preview
+from pansharp_lightning.experiment.identity import scored_fingerprint
+from pansharp_lightning.experiment.preview import write_crops, write_preview
 from pansharp_lightning.experiment.setup import Setup, as_list
 from pansharp_lightning.experiment.supervised_stage import SupervisedStage
 from pansharp_lightning.imaging.fusion import Fusion
@@ -24,8 +25,11 @@ log = logging.getLogger(__name__)
 class Run:
     """Building it checks every setting; calling it does the work and returns the content of metrics.json."""
 
-    def __init__(self, config: Mapping[str, Any], folder: Path, in_sweep: bool = False) -> None:
-        self.setup = setup = Setup(config, folder, in_sweep)
+    def __init__(
+        self, config: Mapping[str, Any], folder: Path, group: str | None = None, resume: bool = False
+    ) -> None:
+        self.setup = setup = Setup(config, folder, resume)
+        self.rows: list[tuple[Any, ...]] = []
         stages = as_list(config["stages"])
         if stages not in (["supervised"], ["gan"], ["supervised", "gan"]):
             raise UserError(f"stages is {stages}, but must be [supervised], [gan] or [supervised,gan].")
@@ -84,11 +88,20 @@ class Run:
 
     def _score(self, data: SharpeningData, methods: Mapping[str, Fusion]) -> dict[str, Any]:
         ends = self.gan.ends if self.gan else {}
-        evaluation = Evaluation({**methods, **ends}, data.optics, data.prepared.full_scale)
+        evaluation = Evaluation({**methods, **ends}, data.optics, data.prepared.full_scale, warm_up=True)
         self.setup.tester.test(evaluation, datamodule=data, verbose=False)
-        scores = {name: section(one) for name, one in evaluation.scores.items()}
+        scores = {
+            name: section(one) | {"seconds_per_megapixel": evaluation.seconds_per_megapixel[name]}
+            for name, one in evaluation.scores.items()
+        }
+        self.rows += [
+            (one.method, data.optics.sensor.name, one.section, one.image, index, value)
+            for one in evaluation.images
+            for index, value in one.values.items()
+        ]
         result = {
             "data": data.describe(),
+            "test_fingerprint": scored_fingerprint(data),
             **scores["model"],
             "baselines": {name: scores[name] for name in methods if name != "model"},
         }
@@ -113,6 +126,8 @@ class Run:
         write_preview(
             setup.folder.preview, title + ", SIMULATED DATA" * data.simulated, methods[0], data.prepared.test
         )
+        write_crops(setup.folder.crops, methods[0], data.prepared.test)
+        setup.folder.write_images(self.rows)
         return setup.folder.write_metrics(
             {
                 "package_version": __version__,

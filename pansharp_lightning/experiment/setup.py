@@ -35,7 +35,7 @@ _CHOICES = {"normalisation": ("standardise", "range"), "init": ("default", *INIT
 
 
 class Setup:
-    def __init__(self, config: Mapping[str, Any], folder: Path, in_sweep: bool) -> None:
+    def __init__(self, config: Mapping[str, Any], folder: Path, resume: bool = False) -> None:
         self.config, self.folder = config, RunFolder(folder)
         for key in (*_GROUPS, "sensor", "trainer", "training", "gan"):
             require_section(key, config.get(key))
@@ -57,8 +57,6 @@ class Setup:
         """What every checkpoint says of the model. It is complete after `prepare`."""
         self.logs = self.loggers(folder, config, self.members[0].simulated)
         self.tester = self.trainer()
-        if in_sweep and self.tester.world_size > 1:
-            raise UserError("A multirun takes one device for each job. Set trainer.devices=1, or drop -m.")
         # Lightning knows the rank of the processes that it starts itself only once it has started them.
         self.leads = self.tester.is_global_zero and os.environ.get("LOCAL_RANK", "0") == "0"
         if self.leads:

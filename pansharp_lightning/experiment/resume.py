@@ -1,0 +1,117 @@
+"""The config with which a run is continued."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from pansharp_lightning.errors import UserError, require_count
+from pansharp_lightning.experiment.folder import RunFolder
+
+CHANGEABLE = (
+    "trainer.max_steps",
+    "trainer.devices",
+    "trainer.num_nodes",
+    "trainer.accelerator",
+    "trainer.strategy",
+    "trainer.precision",
+    "trainer.compile",
+    "trainer.enable_progress_bar",
+    "dataset.root",
+    "dataset.cache_dir",
+    "dataset.num_workers",
+    "logger.offline",
+)
+_PATHS = ("dataset.root", "checkpoint", "dataset.cache_dir", "start_from")
+_FREE_OF_EFFECT = ("resume", "sweep")
+
+
+def resumed_config(folder: Path, overrides: Sequence[str]) -> dict[str, Any]:
+    """The config stored in a run folder, with `overrides` of the keys that may change on the way."""
+    run = RunFolder(Path(folder))
+    config = run.read_config()
+    _anchor(config, run)
+    stored = dict(_leaves(config))
+    for override in overrides:
+        key, equals, text = override.lstrip("+").partition("=")
+        if override == "trainer=ddp":
+            config["trainer"]["strategy"] = "ddp"
+            if not any(other.startswith("trainer.devices=") for other in overrides):
+                config["trainer"]["devices"] = "auto"
+            continue
+        if not equals or key not in CHANGEABLE or key not in stored:
+            raise UserError(
+                f"{override} cannot be given with resume=, which continues the run as it was set up. Only "
+                f"these can change: {', '.join(key for key in CHANGEABLE if key in stored)}. For other "
+                f"settings, begin a new run with start_from={run.best}."
+            )
+        _set(config, key, _value(key, text))
+    require_same_run(run, config)
+    return config
+
+
+def require_same_run(run: RunFolder, config: Mapping[str, Any]) -> None:
+    """Refuse a config that does not continue the folder's run."""
+    stored, given = dict(_leaves(run.read_config())), dict(_leaves(config))
+    for key, value in stored.items():
+        group = key.partition(".")[0]
+        if key in (*CHANGEABLE, *_PATHS) or group in _FREE_OF_EFFECT or key.startswith("more_sensors."):
+            continue  # the data that paths lead to is compared by its content
+        if given.get(key) != value:
+            raise UserError(
+                f"{run.path} holds a run with {key}={value}, and this one has {given.get(key)}. "
+                "Choose another folder with hydra.run.dir=, or hydra.sweep.dir= for a multirun."
+            )
+    steps = require_count("trainer.max_steps", given["trainer.max_steps"], least=0)
+    if steps < (planned := stored["trainer.max_steps"]):
+        raise UserError(
+            f"trainer.max_steps is {steps}, but the run in {run.path} has {planned}, and can only be "
+            "made longer. Drop the override, or raise it."
+        )
+    if steps > planned and run.gan_has_begun():
+        raise UserError(
+            f"The supervised stage of {run.path} is over, so trainer.max_steps stays {planned}. "
+            f"To train on, begin a new run with start_from={run.supervised}."
+        )
+
+
+def _anchor(config: dict[str, Any], run: RunFolder) -> None:
+    """Make relative paths lead where they did in the folder from which the run was started."""
+    paths = {
+        key: Path(str(value))
+        for key, value in _leaves(config)
+        if (key in _PATHS or key.startswith("more_sensors.")) and value and not str(value).startswith("~")
+    }
+    relative = [paths[key] for key in _PATHS if key in paths and not paths[key].is_absolute()]
+    # A folder that records none, or that has moved with its data, most likely lies below the right one.
+    recorded = run.read_record().get("working_directory")
+    bases = [*([Path(recorded)] if recorded else []), Path.cwd(), *run.path.resolve().parents]
+    base = next((base for path in relative for base in bases if (base / path).exists()), None)
+    base = base or next(base for base in bases if os.access(base, os.W_OK) or base == Path.cwd())
+    if base != Path.cwd():
+        for key, path in paths.items():
+            _set(config, key, str(base / path))
+
+
+def _value(key: str, text: str) -> Any:
+    if key in _PATHS:
+        return text[1:-1] if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"" else text
+    try:
+        return yaml.safe_load(text)
+    except yaml.YAMLError as error:
+        raise UserError(f"The override '{key}={text}' cannot be read. Write key=value.") from error
+
+
+def _leaves(node: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for name, value in node.items():
+        if isinstance(value, Mapping):
+            yield from _leaves(value, f"{prefix}{name}.")
+        else:
+            yield f"{prefix}{name}", value
+
+
+def _set(config: dict[str, Any], key: str, value: Any) -> None:
+    group, _, name = key.partition(".")
+    (config[group] if name else config)[name or group] = value
