@@ -9,6 +9,7 @@ defaults:
   - loss: l1
   - model: dsen2
   - experiment: null
+  - sweep: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
@@ -16,7 +17,9 @@ seed: 1           # of the starting weights and the order of the patches; never 
 convention: null  # area, toolbox or block; null takes the dataset's own
 baselines: []     # classical methods to score beside bicubic and mtf_glp_fs
 more_sensors: null  # train on these too: [wv2], or with their own scenes {wv2: FOLDER}
+checkpoint: null    # a checkpoint to score on the dataset, with no training
 start_from: null    # a checkpoint whose weights and normalisation training starts from
+resume: null        # a run folder to continue, with its own settings
 stages: ${oc.select:model.recipe.stages,[supervised]}  # supervised, gan, or both
 
 training:
@@ -49,7 +52,7 @@ hydra:
   run:
     dir: outputs/${now:%Y-%m-%d_%H-%M-%S-%f}_${hydra:runtime.choices.model}_${hydra:runtime.choices.loss}
   sweep:
-    dir: outputs/${now:%Y-%m-%d_%H-%M-%S-%f}_sweep
+    dir: outputs/${oc.select:sweep.name,${now:%Y-%m-%d_%H-%M-%S-%f}_sweep}
   help:
     template: |
       Train and score a model: pansharp train [-m] [KEY=VALUE ...]
@@ -57,6 +60,6 @@ hydra:
       `pansharp list` describes the choices, and --hydra-help Hydra's own flags.
 
       == Choices ==
-      $APP_CONFIG_GROUPS
+      ${shipped_choices:}
       == Keys, with their values for the choices given ==
       $CONFIG

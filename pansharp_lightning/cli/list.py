@@ -6,7 +6,18 @@ from pansharp_lightning.files import conf_choices, conf_dir
 
 HELP = "List the models, losses, sensors, datasets and other choices."
 
-_GROUPS = ("model", "loss", "sensor", "dataset", "experiment", "optimizer", "schedule", "trainer", "logger")
+_GROUPS = (
+    "model",
+    "loss",
+    "sensor",
+    "dataset",
+    "experiment",
+    "sweep",
+    "optimizer",
+    "schedule",
+    "trainer",
+    "logger",
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

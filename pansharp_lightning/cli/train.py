@@ -11,7 +11,7 @@ HELP = "Train and score a model, as in: pansharp train model=dsen2 loss=s3 senso
 def run(args: argparse.Namespace) -> None:
     from pansharp_lightning.experiment.launch import launch
 
-    launch(args.overrides, _report)
+    launch(args.overrides, _report, lambda tables: print(f"\n{tables}", flush=True))
 
 
 def _report(metrics: Mapping[str, Any], folder: Path) -> None:

@@ -2,44 +2,98 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
+from zlib import crc32
 
 from hydra import compose, initialize_config_dir
 from hydra.core.config_store import ConfigStore
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, OmegaConf
 
 from pansharp_lightning.errors import UserError, unknown
 from pansharp_lightning.files import conf_choices, conf_dir
 from pansharp_lightning.sensor import is_sensor_file, sensor_settings
 
-_PATH_KEYS = ("start_from", "dataset.root", "dataset.cache_dir", "hydra.run.dir", "hydra.sweep.dir")
+PATH_KEYS = (
+    "start_from",
+    "checkpoint",
+    "dataset.root",
+    "dataset.cache_dir",
+    "hydra.run.dir",
+    "hydra.sweep.dir",
+)
+JOB_FLAG = "--job"
+"""With a folder, the command of one job of a sweep. It is internal."""
+
 _MULTIRUN = ("-m", "--multirun", "hydra.mode=MULTIRUN")
+_EXTRAS = {
+    "hydra/sweeper/optuna": "search",
+    "hydra/launcher/joblib": "joblib",
+    "hydra/launcher/submitit_local": "submitit",
+    "hydra/launcher/submitit_slurm": "submitit",
+}
 
 OmegaConf.register_new_resolver("equal", lambda first, second: first == second, replace=True)
 
 
-def prepare_overrides(arguments: Sequence[str]) -> list[str]:
+def _choices() -> str:
+    """For --help, where Hydra's own list would show the shared parts too."""
+    groups = sorted(path.name for path in conf_dir().iterdir() if conf_choices(path.name))
+    return "".join(f"{group}: {', '.join(conf_choices(group))}\n" for group in groups)
+
+
+OmegaConf.register_new_resolver("shipped_choices", _choices, replace=True)
+
+
+def run_config(config: DictConfig) -> dict[str, Any]:
+    """The settings of one run as plain data, without the keys that only steer the command."""
+    keys = [str(key) for key in config if key not in ("hydra", "sweep", "resume")]
+    plain = OmegaConf.to_container(OmegaConf.masked_copy(config, keys), resolve=True, throw_on_missing=True)
+    return cast(dict[str, Any], plain)
+
+
+def value_of(key: str, arguments: Sequence[str]) -> str | None:
+    """The text of the last override of `key`, unless it is null."""
+    values = [
+        value for name, equals, value in (one.partition("=") for one in arguments) if name == key and equals
+    ]
+    return None if not values or values[-1] == "null" else values[-1]
+
+
+def is_sweep(arguments: Sequence[str]) -> bool:
+    return any(argument in _MULTIRUN for argument in arguments) or value_of("sweep", arguments) is not None
+
+
+def split_overrides(line: str) -> list[str]:
+    """The overrides in one line of text, each of which starts with a key and an equals sign."""
+    return [one for one in re.split(r"\s+(?=[+~]*[\w./@]+=|~\w)", line.strip()) if one]
+
+
+def quoted(value: str) -> str:
+    """`value` as text in Hydra's grammar."""
+    escaped = re.sub(r"(\\*)('|$)", lambda end: 2 * end[1] + ("\\'" if end[2] else ""), value)
+    return f"'{escaped}'"
+
+
+def prepare_overrides(arguments: Sequence[str], sweeping: bool = False) -> list[str]:
     """Make `sensor=FILE.yaml` a choice that Hydra knows, and quote what its grammar would misread."""
-    sweeping = any(argument in _MULTIRUN for argument in arguments)
-    prepared, files = [], dict[str, str]()
+    sweeping, prepared = sweeping or is_sweep(arguments), []
     for argument in arguments:
         key, _, value = argument.partition("=")
         if key == "sensor":
-            argument = "sensor=" + ",".join(
-                _sensor_choice(one, files) for one in value.strip("'\"").split(",")
-            )
+            argument = "sensor=" + ",".join(_sensor_choice(one) for one in value.strip("'\"").split(","))
         elif (
-            key in _PATH_KEYS
+            key in PATH_KEYS
             and value not in ("", "null")
             and value[0] not in "'\""
-            and not (sweeping and _parses(argument))
+            and not (sweeping and "," in value and not key.startswith("hydra.") and _parses(argument))
         ):
             value = str(Path(value).expanduser()) if value.startswith("~/") else value
-            escaped = re.sub(r"(\\*)('|$)", lambda end: 2 * end[1] + ("\\'" if end[2] else ""), value)
-            argument = f"{key}='{escaped}'"
+            argument = f"{key}={quoted(value)}"
         prepared.append(argument)
     # Hydra's parser takes the overrides as one run of words, so a flag between them would end it.
     flags = [argument for argument in prepared if argument in _MULTIRUN[:2]]
@@ -54,16 +108,19 @@ def _parses(override: str) -> bool:
     return True
 
 
-def _sensor_choice(sensor: str, files: dict[str, str]) -> str:
+def _sensor_choice(sensor: str) -> str:
     if not is_sensor_file(sensor):
         return sensor
-    choice = files.setdefault(sensor, f"file{len(files) + 1}")
+    choice = re.sub(r"\W", "_", Path(sensor).stem, flags=re.ASCII) + f"_file_{crc32(sensor.encode()):08x}"
     ConfigStore.instance().store(choice, sensor_settings(sensor), group="sensor")
     return choice
 
 
 def explain(error: Exception, overrides: Sequence[str]) -> UserError:
     """What Hydra or OmegaConf objects to, with the nearest right spelling."""
+    if isinstance(error, MissingConfigException) and (extra := _EXTRAS.get(error.missing_cfg_file or "")):
+        choice = "=".join(str(error.missing_cfg_file).rsplit("/", 1))
+        return UserError(f"{choice} is not installed. Run: pip install 'pansharp-lightning[{extra}]'")
     if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
         group, _, name = error.missing_cfg_file.rpartition("/")
         return unknown(group, name, [option for option in error.options if not option.startswith("_")])
@@ -109,9 +166,10 @@ def _keys(chosen: list[str]) -> list[str]:
                 yield prefix + name
                 yield from walk(value, f"{prefix}{name}.")
 
+    in_a_sweep = GlobalHydra.instance().is_initialized()
     try:
-        with initialize_config_dir(str(conf_dir()), version_base="1.3"):
+        with nullcontext() if in_a_sweep else initialize_config_dir(str(conf_dir()), version_base="1.3"):
             config = OmegaConf.to_container(compose("config", chosen))
     except HydraException:
         return []
-    return [*walk(config, ""), "experiment", "hydra.run.dir", "hydra.sweep.dir"]
+    return [*walk(config, ""), "experiment", "sweep", "hydra.run.dir", "hydra.sweep.dir"]

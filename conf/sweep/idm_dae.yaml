@@ -1,0 +1,4 @@
+# IDM-DAE against its base with no autoencoder, GSA and MTF-GLP-HPM.
+name: idm_dae
+jobs:
+  - model=idm_dae,idm_base,gsa,mtf_glp_hpm

@@ -1,0 +1,103 @@
+"""Hydra, driven one job at a time: its own multirun stops at the first job that cannot be composed."""
+
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from hydra import initialize_config_dir
+from hydra._internal.callbacks import Callbacks
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override
+from hydra.errors import HydraException
+from hydra.types import HydraContext, RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from pansharp_lightning.errors import UserError
+from pansharp_lightning.experiment.overrides import explain, quoted, run_config
+from pansharp_lightning.experiment.sweep.jobs import Job
+from pansharp_lightning.files import conf_dir
+
+
+def parse(overrides: Sequence[str]) -> list[Override]:
+    return OverridesParser.create(GlobalHydra.instance().config_loader()).parse_overrides(list(overrides))
+
+
+class Composer:
+    """The configs of one command."""
+
+    def __init__(self, overrides: Sequence[str], config_name: str) -> None:
+        self._loader, self._name = GlobalHydra.instance().config_loader(), config_name
+        parsed = parse(overrides)
+        self.shared = [str(one.input_line) for one in parsed if one.key_or_group == "sweep"]
+        """The choice of a ready sweep, whose file may set keys of every job."""
+        own = [one for one in parsed if one.is_hydra_override() or one.key_or_group.split(".")[0] == "sweep"]
+        self.arguments = [str(one.input_line) for one in parsed if one not in own]
+        """The overrides that describe jobs."""
+        if any(one.is_sweep_override() for one in parsed if one.key_or_group == "sweep"):
+            raise UserError("sweep= has several values. Run one sweep at a time.")
+        self.config = self._whole([str(one.input_line) for one in own])
+        """With Hydra's launcher and sweeper."""
+        self.context = HydraContext(self._loader, Callbacks(self.config))
+
+    def _whole(self, own: list[str]) -> DictConfig:
+        """An override such as loss.gamma=2 may suit the jobs and not the defaults."""
+        try:
+            return self._loader.load_configuration(self._name, [*own, *self.arguments], RunMode.MULTIRUN)
+        except HydraException:
+            return self._loader.load_configuration(self._name, own, RunMode.MULTIRUN)
+
+    def swept(self) -> list[str]:
+        """The sweeper's own `params`, and then the command's overrides."""
+        params = self.select("hydra.sweeper.params") or {}
+        return [*(f"{key}={values}" for key, values in params.items()), *self.arguments]
+
+    def job(self, overrides: Sequence[str]) -> tuple[Job, DictConfig | None]:
+        """The job, and its config with Hydra's keys."""
+        try:
+            config = self._loader.load_sweep_config(self.config, [*self.shared, *overrides])
+            with self.resolving(config):
+                return Job(list(overrides), run_config(config)), config
+        except (HydraException, OmegaConfBaseException) as error:
+            return Job(list(overrides), None, str(explain(error, overrides))), None
+
+    def folder_name(self, config: DictConfig | None, number: int) -> str:
+        if config is None:
+            return str(number)
+        config.hydra.job.num, config.hydra.job.id = number, str(number)
+        with self.resolving(config):
+            return str(config.hydra.sweep.subdir)
+
+    def select(self, key: str, default: Any = None) -> Any:
+        """A value of the whole sweep's config, as plain data."""
+        with self.resolving(self.config):
+            value = OmegaConf.select(self.config, key, default=default)
+            return OmegaConf.to_container(value, resolve=True) if OmegaConf.is_config(value) else value
+
+    @staticmethod
+    @contextmanager
+    def resolving(config: DictConfig) -> Iterator[None]:
+        """Let ${hydra:...} look into `config`."""
+        state, before = HydraConfig.instance(), HydraConfig.instance().cfg
+        state.set_config(config)
+        OmegaConf.set_readonly(config.hydra, False)
+        try:
+            yield
+        finally:
+            state.cfg = before
+
+
+@contextmanager
+def composing(flags: Namespace) -> Iterator[Composer]:
+    """`flags` is the command line, as Hydra's parser reads it."""
+    overrides, main = list(flags.overrides), conf_dir() / (flags.config_path or "")
+    if flags.config_dir is not None:
+        if not (own := Path(flags.config_dir).absolute()).is_dir():
+            raise UserError(f"--config-dir {flags.config_dir} is not a folder. Check the path.")
+        overrides.append(f"hydra.searchpath=[{quoted(f'file://{own}')}]")
+    with initialize_config_dir(str(main), job_name="pansharp", version_base="1.3"):
+        yield Composer(overrides, flags.config_name or "config")

@@ -1,0 +1,184 @@
+"""The jobs of a sweep: what each one is, which folder is its own, and how it ended."""
+
+import json
+import os
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from itertools import count
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import yaml
+from filelock import FileLock
+
+from pansharp_lightning.errors import UserError
+from pansharp_lightning.experiment.overrides import PATH_KEYS
+from pansharp_lightning.files import written_whole
+
+FORMAT_VERSION = 1
+
+INCIDENTAL = ("dataset.cache_dir", "dataset.num_workers", "logger.offline", "trainer.enable_progress_bar")
+"""Keys that change no result, and so do not make a job another one."""
+
+
+class Job(NamedTuple):
+    overrides: list[str]
+    config: dict[str, Any] | None
+    """Resolved; None if the overrides cannot be composed, for the reason in `error`."""
+    error: str = ""
+    origin: Path = Path()
+    """The folder from which its relative paths start."""
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Every value that can change the result, by its dotted key."""
+        return dict(_settings(self.config or {}, "", self.origin))
+
+    @property
+    def identity(self) -> str:
+        """Equal for two jobs exactly when they have the same settings."""
+        return json.dumps(self.settings or sorted(self.overrides), sort_keys=True)
+
+
+def _settings(node: Mapping[str, Any], prefix: str, origin: Path) -> Iterator[tuple[str, Any]]:
+    """A null counts as no key, so that a key added by a later release leaves finished jobs finished."""
+    for name, value in node.items():
+        key = f"{prefix}{name}"
+        if value is None or key in INCIDENTAL:
+            continue
+        if key == "more_sensors":  # its nulls name sensors
+            yield key, json.dumps(value)
+        elif isinstance(value, dict):
+            yield from _settings(value, f"{key}.", origin)
+        elif key in PATH_KEYS and isinstance(value, str):
+            yield key, os.path.realpath(origin / Path(value).expanduser())
+        else:
+            yield key, int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+class JobFolder:
+    """A run folder inside a sweep folder."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._job, self._failure = path / "job.json", path / "failure.json"
+
+    @property
+    def is_job(self) -> bool:
+        return self._job.is_file()
+
+    @property
+    def job(self) -> Job | None:
+        """The job that the folder belongs to. Earlier releases wrote config.yaml alone."""
+        if self.is_job:
+            stored = _read(self._job)
+            origin = Path(stored["working_directory"])  # gone if the project has been moved
+            return Job(stored["overrides"], stored["config"], origin=origin if origin.is_dir() else Path())
+        with suppress(OSError, ValueError, yaml.YAMLError):
+            config = yaml.safe_load((self.path / "config.yaml").read_text(encoding="utf-8"))
+            return Job([], config) if isinstance(config, dict) else None
+        return None
+
+    @property
+    def sweep(self) -> str:
+        return str(_read(self._job)["sweep"])
+
+    @property
+    def finished(self) -> bool:
+        return (self.path / "metrics.json").is_file()
+
+    @property
+    def metrics(self) -> dict[str, Any]:
+        return _read(self.path / "metrics.json")
+
+    @property
+    def failure(self) -> dict[str, Any] | None:
+        return _read(self._failure) if self._failure.is_file() else None
+
+    def assign(self, job: Job, sweep: str) -> None:
+        self.path.mkdir(parents=True, exist_ok=True)
+        origin = str(job.origin.absolute())
+        write_record(
+            self._job, sweep=sweep, overrides=job.overrides, working_directory=origin, config=job.config
+        )
+
+    def fail(self, error: str, status: int) -> None:
+        """`status` is the one that the job would exit with as a run of its own."""
+        overrides = _read(self._job)["overrides"]
+        write_record(self._failure, error=error, overrides=overrides, status=status)
+
+    def forget_failure(self) -> None:
+        self._failure.unlink(missing_ok=True)
+
+    def lock(self) -> FileLock:
+        """Held by the process that does the job."""
+        return lock(self.path.parent, f"job-{self.path.name}")
+
+
+def lock(sweep: Path, name: str) -> FileLock:
+    """A lock that the system releases when its process dies."""
+    return FileLock(sweep / ".locks" / name)
+
+
+@contextmanager
+def placing(sweep: Path) -> Iterator[Callable[[Job, Callable[[int], str]], JobFolder]]:
+    """Yield `place(job, name)`: the folder with the job's settings, or else the first free `name(number)`.
+
+    Other commands wait meanwhile, so that two of them can fill one sweep folder.
+    """
+    with lock(sweep, "folders"):
+        known: dict[str, JobFolder] = {}
+        for folder in sorted(_job_folders(sweep), key=lambda folder: not folder.finished):
+            if job := folder.job:
+                known.setdefault(job.identity, folder)
+        numbers = count()
+
+        def place(job: Job, name: Callable[[int], str]) -> JobFolder:
+            if job.identity not in known:
+                free = (JobFolder(path) for path in _paths(sweep, name, numbers) if not _in_use(path))
+                once_impossible = known.pop(Job(job.overrides, None).identity, None)
+                known[job.identity] = once_impossible or next(free)
+            folder = known[job.identity]
+            if not folder.finished:
+                folder.assign(job, sweep.name)
+            return folder
+
+        yield place
+
+
+def _job_folders(parent: Path) -> Iterator[JobFolder]:
+    """At any depth, for hydra.sweep.subdir may hold slashes."""
+    for path in sorted(parent.iterdir()):
+        if (path / "job.json").is_file() or (path / "config.yaml").is_file():
+            yield JobFolder(path)
+        elif path.is_dir() and not path.is_symlink() and not path.name.startswith("."):
+            yield from _job_folders(path)
+
+
+def _paths(sweep: Path, name: Callable[[int], str], numbers: Iterator[int]) -> Iterator[Path]:
+    first = name(next(numbers))
+    yield sweep / first
+    for repeat in count(2):
+        other = name(next(numbers))
+        yield sweep / (f"{first}_{repeat}" if other == first else other)
+
+
+def _in_use(path: Path) -> bool:
+    return path.exists() and (not path.is_dir() or any(path.iterdir()))
+
+
+def write_record(path: Path, **content: Any) -> None:
+    with written_whole(path) as partial:
+        text = json.dumps({"format_version": FORMAT_VERSION, **content}, indent=2, ensure_ascii=False)
+        partial.write_text(text + "\n", encoding="utf-8")
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        content: dict[str, Any] = json.loads(path.read_text(encoding="utf-8"))
+        later = content["format_version"] > FORMAT_VERSION
+    except (OSError, ValueError, TypeError, KeyError) as error:
+        raise UserError(f"{path} is damaged. Remove its folder to run that job again.") from error
+    if later:
+        raise UserError(f"{path} was written by a later release. Upgrade pansharp-lightning.")
+    return content
