@@ -92,6 +92,10 @@ class RunFolder:
         record = {"format_version": FORMAT_VERSION, **self.read_record(), **facts}
         _write(self.record, json.dumps(record, indent=2) + "\n")
 
+    def last_written(self) -> int | None:
+        """The time of last.ckpt, if there is one."""
+        return self.last.stat().st_mtime_ns if self.last.exists() else None
+
     def gan_has_begun(self) -> bool:
         if not self.last.exists():
             return False

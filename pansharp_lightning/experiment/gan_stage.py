@@ -2,7 +2,6 @@
 
 import logging
 import math
-import time
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +15,7 @@ from pansharp_lightning.errors import (
     unknown,
 )
 from pansharp_lightning.experiment.callbacks import Checkpoints
+from pansharp_lightning.experiment.fitting import fit
 from pansharp_lightning.experiment.interpolation import interpolate, write_interpolation
 from pansharp_lightning.experiment.setup import Setup
 from pansharp_lightning.methods.checkpoint import save_model
@@ -67,7 +67,7 @@ class GanStage:
         steps = require_count("gan.steps", steps)
         folder = setup.folder
         self.checkpoints = Checkpoints(
-            folder.gan, folder.last, setup.card, "gan.monitor", self.monitor, VALIDATION_INDEXES
+            folder.gan, folder.last, setup.card, setup.stop, "gan.monitor", self.monitor, VALIDATION_INDEXES
         )
         self.trainer = setup.trainer(
             self.checkpoints,
@@ -96,7 +96,7 @@ class GanStage:
 
     def __call__(self, model: Sharpener) -> dict[str, Any]:
         """Leave `model` with the best mix of its weights before and after, and return the facts."""
-        setup, folder, started = self.setup, self.setup.folder, time.monotonic()
+        setup, folder = self.setup, self.setup.folder
         if setup.leads and not folder.supervised.exists():
             save_model(model, setup.card, folder.supervised)
         log.info("Training as a GAN at full resolution for %d steps.", self.trainer.max_steps)
@@ -107,7 +107,7 @@ class GanStage:
             gan = Gan(
                 model, self.reconstructor, self.discriminator, self.settings, setup.schedule, self.monitor
             )
-            self.trainer.fit(gan, datamodule=self.data)
+            fit(setup, "gan", self.trainer, self.checkpoints, gan, self.data)
         except TrainingDiverged as error:
             log.warning("%s The GAN stage is stopped, and its best weights so far are kept.", error)
             diverged = True
@@ -128,9 +128,9 @@ class GanStage:
             write_interpolation(folder.path, table, chosen["alpha"], self.data.simulated)
         return {
             "gan": {
-                "steps": self.trainer.global_step,
+                "steps": self.trainer.global_step if diverged else self.trainer.max_steps,
                 "best_step": after.step,
-                "seconds": round(time.monotonic() - started, 1),
+                "seconds": round(self.checkpoints.seconds, 1),
                 "diverged": diverged,
                 "monitor": self.monitor,
                 "made_it_worse": after.step == 0 or table[0][self.monitor] < table[-1][self.monitor],

@@ -25,14 +25,13 @@ CHANGEABLE = (
     "logger.offline",
 )
 _PATHS = ("dataset.root", "checkpoint", "dataset.cache_dir", "start_from")
-_FREE_OF_EFFECT = ("resume", "sweep")
+_CHECKPOINTS = {"start_from": ["model"], "checkpoint": ["model", "sensor", "convention"]}
 
 
 def resumed_config(folder: Path, overrides: Sequence[str]) -> dict[str, Any]:
     """The config stored in a run folder, with `overrides` of the keys that may change on the way."""
     run = RunFolder(Path(folder))
-    config = run.read_config()
-    _anchor(config, run)
+    config = _anchored(run)
     stored = dict(_leaves(config))
     for override in overrides:
         key, equals, text = override.lstrip("+").partition("=")
@@ -54,12 +53,16 @@ def resumed_config(folder: Path, overrides: Sequence[str]) -> dict[str, Any]:
 
 def require_same_run(run: RunFolder, config: Mapping[str, Any]) -> None:
     """Refuse a config that does not continue the folder's run."""
-    stored, given = dict(_leaves(run.read_config())), dict(_leaves(config))
+    stored, given = dict(_leaves(_anchored(run))), dict(_leaves(config))
+    # The data that paths lead to is compared by its content, and a checkpoint brings settings of its own.
+    free = [*CHANGEABLE, "resume", "sweep", *(key for key in stored if key.startswith("more_sensors."))]
+    for key, brought in _CHECKPOINTS.items():
+        if stored.get(key) is not None:
+            free += brought
+            for settings in (stored, given):
+                settings[key] = settings.get(key) and Path(str(settings[key])).expanduser().resolve()
     for key, value in stored.items():
-        group = key.partition(".")[0]
-        if key in (*CHANGEABLE, *_PATHS) or group in _FREE_OF_EFFECT or key.startswith("more_sensors."):
-            continue  # the data that paths lead to is compared by its content
-        if given.get(key) != value:
+        if key not in free and key.partition(".")[0] not in free and given.get(key) != value:
             raise UserError(
                 f"{run.path} holds a run with {key}={value}, and this one has {given.get(key)}. "
                 "Choose another folder with hydra.run.dir=, or hydra.sweep.dir= for a multirun."
@@ -77,8 +80,17 @@ def require_same_run(run: RunFolder, config: Mapping[str, Any]) -> None:
         )
 
 
-def _anchor(config: dict[str, Any], run: RunFolder) -> None:
-    """Make relative paths lead where they did in the folder from which the run was started."""
+def is_finished(run: RunFolder, config: Mapping[str, Any]) -> bool:
+    """Whether the folder's run has ended, and `config` asks for no more steps than it took."""
+    if not run.metrics.exists():
+        return False
+    training = run.read_metrics().get("training")
+    return training is None or bool(training["steps"] >= config["trainer"]["max_steps"])
+
+
+def _anchored(run: RunFolder) -> dict[str, Any]:
+    """The stored config, with relative paths that lead where they did when the run was started."""
+    config = run.read_config()
     paths = {
         key: Path(str(value))
         for key, value in _leaves(config)
@@ -93,6 +105,7 @@ def _anchor(config: dict[str, Any], run: RunFolder) -> None:
     if base != Path.cwd():
         for key, path in paths.items():
             _set(config, key, str(base / path))
+    return config
 
 
 def _value(key: str, text: str) -> Any:

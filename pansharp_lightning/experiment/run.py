@@ -1,146 +1,178 @@
 """One run: prepare the data, take a network through its stages, and score the model beside the baselines."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext, suppress
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from pansharp_lightning import __version__
-from pansharp_lightning.data.module import SharpeningData
+from pansharp_lightning.data.cached_module import CachedData
 from pansharp_lightning.errors import UserError
-from pansharp_lightning.experiment.folder import section
+from pansharp_lightning.experiment.folder import RunFolder
 from pansharp_lightning.experiment.gan_stage import GanStage
-from pansharp_lightning.experiment.identity import scored_fingerprint
-from pansharp_lightning.experiment.preview import write_crops, write_preview
-from pansharp_lightning.experiment.setup import Setup, as_list
+from pansharp_lightning.experiment.identity import content_fingerprint, environment
+from pansharp_lightning.experiment.loggers import Loggers
+from pansharp_lightning.experiment.results import score_run
+from pansharp_lightning.experiment.resume import is_finished, require_same_run
+from pansharp_lightning.experiment.setup import Setup, as_list, is_first_process
+from pansharp_lightning.experiment.snapshot import STAGES
 from pansharp_lightning.experiment.supervised_stage import SupervisedStage
-from pansharp_lightning.imaging.fusion import Fusion
+from pansharp_lightning.methods.building import Spec
 from pansharp_lightning.methods.checkpoint import save_model
-from pansharp_lightning.methods.evaluation import Evaluation
 from pansharp_lightning.networks import Sharpener
 
 log = logging.getLogger(__name__)
 
 
 class Run:
-    """Building it checks every setting; calling it does the work and returns the content of metrics.json."""
+    """Building it checks every setting; calling it does the work and returns the content of metrics.json.
+
+    `group` names the sweep that it is a job of. With `resume` it continues the run that the folder holds, if
+    there is one. After SIGTERM or Ctrl-C it saves, and raises SystemExit(143) or KeyboardInterrupt.
+    """
 
     def __init__(
         self, config: Mapping[str, Any], folder: Path, group: str | None = None, resume: bool = False
     ) -> None:
-        self.setup = setup = Setup(config, folder, resume)
-        self.rows: list[tuple[Any, ...]] = []
-        stages = as_list(config["stages"])
+        self.config, self.folder, self.group = config, RunFolder(folder), group
+        self.continues = resume and self.folder.config.exists()
+        if self.continues:
+            require_same_run(self.folder, config)
+        self.finished = self.continues and is_finished(self.folder, config)
+        if not self.finished:
+            with self._reporting_a_false_start():
+                self._build()
+
+    def _build(self) -> None:
+        self.setup = setup = Setup(self.config, self.folder, self.continues)
+        stages = as_list(self.config["stages"])
         if stages not in (["supervised"], ["gan"], ["supervised", "gan"]):
             raise UserError(f"stages is {stages}, but must be [supervised], [gan] or [supervised,gan].")
-        learns = isinstance(setup.model, Sharpener)
-        if "gan" in stages and not learns:
+        if setup.stored:
+            stages = []
+        if "gan" in stages and not setup.trains:
             raise UserError(
                 f"{setup.specs['model'].name} has no weights for a GAN to train. Choose a network."
             )
-        if stages == ["gan"] and config["start_from"] is None:
+        if stages == ["gan"] and self.config["start_from"] is None:
             raise UserError(
                 "The GAN stage alone needs trained weights. Add start_from=RUN/checkpoints/best.ckpt."
             )
         self.gan = GanStage(setup) if "gan" in stages else None
-        best = setup.folder.supervised if self.gan else setup.folder.best
-        self.supervised = SupervisedStage(setup, best) if learns and "supervised" in stages else None
+        best = self.folder.supervised if self.gan else self.folder.best
+        self.supervised = SupervisedStage(setup, best) if setup.trains and "supervised" in stages else None
 
     def __call__(self) -> dict[str, Any] | None:
         """None in every process but the first."""
-        setup, simulated = self.setup, self.setup.members[0].simulated
-        if simulated:
-            log.info("The data is simulated. For your own, add: dataset=folder dataset.root=FOLDER")
-        setup.prepare()
-        if self.gan:
-            _ = self.gan.data  # refuses patches that are too large now, and not after the first stage
-        if setup.leads:
-            setup.folder.start(setup.config, simulated)
-            log.info("Run folder: %s", setup.folder.path)
-        succeeded = False
-        try:
-            metrics = self._report(self._train())
-            succeeded = True
-        finally:
-            setup.loggers.finish(succeeded)
+        if self.finished:
+            if not is_first_process():
+                return None
+            log.info("The run in %s is finished, and is left as it is.", self.folder.path)
+            return self.folder.read_metrics()
+        setup = self.setup
+        with setup.stop.watching():
+            if setup.members[0].simulated:
+                log.info("The data is simulated. For your own, add: dataset=folder dataset.root=FOLDER")
+            with self._reporting_a_false_start():
+                setup.prepare()
+                if self.gan:
+                    _ = self.gan.data  # refuses patches that are too large now, and not after the first stage
+            content = "-".join(content_fingerprint(member) for member in setup.members)
+            if self.continues:
+                self._require_same_data(content)
+            with self._writing(content) if setup.leads else nullcontext():
+                setup.stop.patient = True
+                metrics = score_run(setup, self._train(), self.gan.ends if self.gan else {})
+                if metrics is not None:
+                    setup.loggers.publish(self.folder, metrics)
+                    metrics = self.folder.write_metrics(metrics)
         return metrics
+
+    def _require_same_data(self, content: str) -> None:
+        setup, record = self.setup, self.folder.read_record()
+        files = record.get("data_fingerprint") or (setup.snapshot and setup.snapshot.data_fingerprint)
+        same_files = files in (None, setup.data.prepared.fingerprint)
+        if "content_fingerprint" in record:
+            # Only a cache's fingerprint holds the files' times, and so vouches for their content.
+            same_files &= isinstance(setup.members[0], CachedData)
+        if not same_files and content != record.get("content_fingerprint"):
+            raise UserError(
+                f"The data in {setup.data.describe()} is not what the run in {self.folder.path} began with. "
+                f"Name that data with dataset.root=, or begin a new run with start_from={self.folder.last}."
+            )
+
+    @contextmanager
+    def _writing(self, content: str) -> Iterator[None]:
+        """The first process's hold on the folder and the logs."""
+        setup, folder, snapshot = self.setup, self.folder, self.setup.snapshot
+        simulated = setup.members[0].simulated
+        with folder.held():
+            if not self.continues:
+                folder.require_unused()
+            elif setup.last_written != folder.last_written():
+                raise UserError(f"Another process has just written to {folder.path}. Resume the run again.")
+            folder.start(setup.config, simulated)
+            record = folder.read_record()
+            start = {
+                "time": datetime.now(UTC).isoformat(timespec="seconds"),
+                "stage": snapshot.stage if snapshot else None,
+                "step": snapshot.step if snapshot else 0,
+                "processes": setup.tester.world_size,
+                **environment(),
+            }
+            folder.update_record(
+                seed=setup.seed,
+                group=(group := self.group or record.get("group")),
+                working_directory=str(Path.cwd()),
+                data_fingerprint=setup.data.prepared.fingerprint,
+                content_fingerprint=content,
+                starts=[*record.get("starts", []), start],
+            )
+            log.info("Run folder: %s", folder.path)
+            setup.log.open(*((STAGES.index(snapshot.stage), snapshot.step) if snapshot else ()))
+            try:
+                setup.loggers.open(folder, setup.config, group, simulated)
+                setup.log.echo = setup.loggers.log
+                yield
+            except BaseException as error:
+                setup.loggers.finish(status := setup.stop.status(error))
+                if status != 1:
+                    log.info("The run is stopped. To continue it: pansharp train resume=%s", folder.path)
+                raise
+            setup.loggers.finish(0)
+
+    @contextmanager
+    def _reporting_a_false_start(self) -> Iterator[None]:
+        """A job of a sweep that cannot even begin shows as a failed run, and not as none."""
+        try:
+            yield
+        except Exception:
+            if self.group and is_first_process() and not self.folder.config.exists():
+                with suppress(Exception):  # its settings may be the very thing that is wrong
+                    loggers: Loggers = Spec.from_config("logger", self.config["logger"]).build(
+                        "logger", Loggers
+                    )
+                    try:
+                        loggers.open(self.folder, self.config, self.group, simulated=False)
+                    finally:
+                        loggers.finish(1)
+            raise
 
     def _train(self) -> dict[str, Any]:
         setup, model = self.setup, self.setup.model
         facts: dict[str, Any] = {"loss": None, "parameters": 0}
-        if not isinstance(model, Sharpener):
-            for path in (setup.folder.best, setup.folder.last) if setup.leads else ():
-                save_model(model, setup.card, path)
-            return facts
-        facts["parameters"] = sum(parameter.numel() for parameter in model.parameters())
-        for stage in (self.supervised, self.gan):
-            facts |= stage(model) if stage else {}
-        return facts
-
-    def _methods(self) -> list[dict[str, Fusion]]:
-        """For each sensor: the model as its checkpoint rebuilds it, and the baselines."""
-        setup, kind = self.setup, type(self.setup.model)
-        network = setup.saved(setup.folder.best, setup.tester).model if kind is Sharpener else None
-        return [
-            {"model": network or setup.specs["model"].build("model", kind, optics), **setup.baselines(optics)}
-            for optics in (member.optics for member in setup.members)
-        ]
-
-    def _score(self, data: SharpeningData, methods: Mapping[str, Fusion]) -> dict[str, Any]:
-        ends = self.gan.ends if self.gan else {}
-        evaluation = Evaluation({**methods, **ends}, data.optics, data.prepared.full_scale, warm_up=True)
-        self.setup.tester.test(evaluation, datamodule=data, verbose=False)
-        scores = {
-            name: section(one) | {"seconds_per_megapixel": evaluation.seconds_per_megapixel[name]}
-            for name, one in evaluation.scores.items()
-        }
-        self.rows += [
-            (one.method, data.optics.sensor.name, one.section, one.image, index, value)
-            for one in evaluation.images
-            for index, value in one.values.items()
-        ]
-        result = {
-            "data": data.describe(),
-            "test_fingerprint": scored_fingerprint(data),
-            **scores["model"],
-            "baselines": {name: scores[name] for name in methods if name != "model"},
-        }
-        return result | ({"stages": {name: scores[name] for name in ends}} if ends else {})
-
-    def _report(self, facts: Mapping[str, Any]) -> dict[str, Any] | None:
-        setup, data, name = self.setup, self.setup.members[0], self.setup.specs["model"].name
-        methods, sensor = self._methods(), data.optics.sensor
-        by_sensor = {
-            member.optics.sensor.name: self._score(member, own)
-            for member, own in zip(setup.members, methods, strict=True)
-        }
-        if not setup.leads:
-            return None
-        scores = by_sensor[sensor.name]
-        flat = {
-            f"test/{part}/{index}": mean for part in scores["images"] for index, mean in scores[part].items()
-        }
-        for logger in setup.logs:
-            logger.log_metrics(flat, facts.get("gan", facts.get("training", {})).get("steps", 0))
-        title = f"{name}{' + ' + facts['loss'] if facts['loss'] else ''}, sensor {sensor.name}"
-        write_preview(
-            setup.folder.preview, title + ", SIMULATED DATA" * data.simulated, methods[0], data.prepared.test
-        )
-        write_crops(setup.folder.crops, methods[0], data.prepared.test)
-        setup.folder.write_images(self.rows)
-        return setup.folder.write_metrics(
-            {
-                "package_version": __version__,
-                "model": name,
-                **facts,
-                "sensor": sensor.name,
-                "bands": sensor.band_names,
-                "convention": data.optics.convention,
-                "dataset": setup.specs["dataset"].name,
-                "data_fingerprint": setup.data.prepared.fingerprint,
-                "simulated": data.simulated,
-                "seed": setup.seed,
-                **scores,
-                **({"sensors": by_sensor} if len(by_sensor) > 1 else {}),
+        if setup.stored:
+            facts["checkpoint"] = {
+                "path": str(self.config["checkpoint"]),
+                "step": setup.stored.step,
+                "trained_on": setup.stored.data,
             }
-        )
+        if not setup.trains:
+            for path in (self.folder.best, self.folder.last) if setup.leads else ():
+                save_model(model, setup.card, path, setup.stored.step if setup.stored else 0)
+        if isinstance(model, Sharpener):
+            facts["parameters"] = sum(parameter.numel() for parameter in model.parameters())
+            for stage in (self.supervised, self.gan):
+                facts |= stage(model) if stage else {}
+        return facts

@@ -7,15 +7,21 @@ from pathlib import Path
 from typing import Any
 
 from lightning import Trainer, seed_everything
+from lightning.pytorch.utilities import rank_zero_only
 from torch import Tensor
 
 from pansharp_lightning.classical import make_classical
+from pansharp_lightning.classical.base import Classical
 from pansharp_lightning.data.joint import JointData
 from pansharp_lightning.data.module import SharpeningData
 from pansharp_lightning.errors import UserError, require_count, require_flag, require_section, unknown
 from pansharp_lightning.experiment.callbacks import Checkpoints
+from pansharp_lightning.experiment.csv_log import CsvLog
 from pansharp_lightning.experiment.folder import RunFolder
 from pansharp_lightning.experiment.loggers import Loggers
+from pansharp_lightning.experiment.snapshot import Snapshot
+from pansharp_lightning.experiment.stopping import Stop
+from pansharp_lightning.experiment.stored_model import bring_to_units, on_other_optics, scoring_config
 from pansharp_lightning.experiment.trainer import make_trainer
 from pansharp_lightning.imaging.fusion import Fusion
 from pansharp_lightning.imaging.optics import Optics
@@ -23,7 +29,7 @@ from pansharp_lightning.losses import Loss
 from pansharp_lightning.methods.building import Spec
 from pansharp_lightning.methods.checkpoint import Checkpoint, Model, build_model, load_checkpoint, model_card
 from pansharp_lightning.methods.optimisation import Optimizer, Schedule
-from pansharp_lightning.networks import Sharpener
+from pansharp_lightning.networks import Network, Sharpener
 from pansharp_lightning.networks.base import INITIALISERS, initialise
 from pansharp_lightning.sensor import sensor_settings
 
@@ -35,11 +41,23 @@ _CHOICES = {"normalisation": ("standardise", "range"), "init": ("default", *INIT
 
 
 class Setup:
-    def __init__(self, config: Mapping[str, Any], folder: Path, resume: bool = False) -> None:
-        self.config, self.folder = config, RunFolder(folder)
+    def __init__(self, config: Mapping[str, Any], folder: RunFolder, continues: bool) -> None:
+        """`continues` says that the folder holds this run, unfinished."""
+        self.config, self.folder, self.stop = config, folder, Stop()
         for key in (*_GROUPS, "sensor", "trainer", "training", "gan"):
             require_section(key, config.get(key))
         self.specs = {group: Spec.from_config(group, config[group]) for group in _GROUPS}
+        self.stored: Checkpoint | None = None
+        """What `checkpoint=` names."""
+        if config.get("checkpoint") is not None:
+            self.stored = self.load(Path(str(config["checkpoint"])).expanduser())
+            self.config = config = scoring_config(config, self.stored)
+            self.specs["model"] = self.stored.spec
+        elif config["start_from"] is not None and config["trainer"]["max_steps"] == 0:
+            raise UserError(
+                "trainer.max_steps is 0, but must be at least 1. To score a checkpoint without training, "
+                f"give checkpoint={config['start_from']} in place of start_from=."
+            )
         self.seed = require_count("seed", config["seed"], least=0)
         seed_everything(self.seed % 2**32, verbose=False)
         self.members = [self._dataset(config["sensor"])]
@@ -55,19 +73,27 @@ class Setup:
 
         self.card: dict[str, Any] = {}
         """What every checkpoint says of the model. It is complete after `prepare`."""
-        self.logs = self.loggers(folder, config, self.members[0].simulated)
-        self.tester = self.trainer()
+        self.log = CsvLog(folder.log, self.members[0].simulated)
+        self.tester = self.trainer(**({"max_steps": 1} if self.stored else {}))
         # Lightning knows the rank of the processes that it starts itself only once it has started them.
         self.leads = self.tester.is_global_zero and os.environ.get("LOCAL_RANK", "0") == "0"
-        if self.leads:
-            self.folder.require_unused()
-        else:
+        if not self.leads:
             logging.getLogger("pansharp_lightning").setLevel(logging.ERROR)
+        elif not continues:
+            folder.require_unused()
 
         self.members += self._more_sensors(config["more_sensors"])
         self.data = JointData.of(self.members) if len(self.members) > 1 else self.members[0]
+        self.trains = not self.stored and issubclass(
+            self.specs["model"].locate("model", (Network, Classical)), Network
+        )
+        self.last_written = folder.last_written()
+        self.snapshot = (
+            Snapshot.read(folder.last) if continues and self.trains and self.last_written else None
+        )
+        """Where the run stands, if it is being resumed."""
         self.model = self._model(self.data.optics)
-        if isinstance(self.model, Sharpener):
+        if self.trains and isinstance(self.model, Sharpener):
             self.loss.prepare(self.data.optics, self.model.network.multiscale)
         self.baselines(self.data.optics)
 
@@ -98,9 +124,12 @@ class Setup:
 
     def _model(self, optics: Optics) -> Model:
         spec, path = self.specs["model"], self.config["start_from"]
+        if self.stored:
+            path = Path(str(self.config["checkpoint"]))
+            return on_other_optics(self.stored, path, optics, self.config["trainer"]["precision"])
         if path is None:
             return build_model(spec, optics, self.config["trainer"]["precision"])
-        start = self.load(Path(str(path)))
+        start = self.load(self.folder.last if self.snapshot else Path(str(path)).expanduser())
         has, wants = (
             f"{name} on {', '.join(o.sensor.band_names)} at ratio {o.ratio}, convention {o.convention}"
             for name, o in ((start.spec.name, start.model.optics), (spec.name, optics))
@@ -126,9 +155,7 @@ class Setup:
         return self.load(Path(trainer.strategy.broadcast(str(path))))
 
     def trainer(self, checkpoints: Checkpoints | None = None, **changes: Any) -> Trainer:
-        return make_trainer(
-            {**self.config["trainer"], **changes}, [checkpoints] if checkpoints else [], self.logs
-        )
+        return make_trainer({**self.config["trainer"], **changes}, [checkpoints or self.stop], [self.log])
 
     def baselines(self, optics: Optics) -> dict[str, Fusion]:
         return {
@@ -145,11 +172,16 @@ class Setup:
             "fingerprint": data.prepared.fingerprint,
             "sensors": [member.optics.sensor.name for member in self.members],
         }
-        self.card.update(model_card(self.specs["model"], data.optics, origin))
+        self.card.update(
+            model_card(self.specs["model"], data.optics, self.stored.data if self.stored else origin)
+        )
         if not isinstance(model, Sharpener):
             return
-        data.training_set()  # refuses a dataset that has nothing to train on
-        if self.config["start_from"] is None:
+        if self.trains:
+            data.training_set()  # refuses a dataset that has nothing to train on
+        if self.stored:
+            bring_to_units(model, data.prepared.full_scale)
+        elif self.config["start_from"] is None:
             self._start_afresh(model)
         elif float(model.full_scale) != data.prepared.full_scale:
             raise UserError(
@@ -171,6 +203,11 @@ class Setup:
             model.guide_scaling.set(statistics.guide_mean, _usable(statistics.guide_std, full_scale))
         if (scheme := self.config["training"]["init"]) != "default":
             initialise(model.network, scheme)
+
+
+def is_first_process() -> bool:
+    """As far as the environment tells, for when there is no trainer to ask."""
+    return getattr(rank_zero_only, "rank", 0) == 0
 
 
 def as_list(value: Any) -> list[str]:

@@ -38,7 +38,6 @@ _NOT_OPTIONS = (
 )
 _NOISE = (
     ".*does not have many workers.*",
-    ".*Experiment logs directory .* exists.*",
     ".*smaller than the logging interval.*",
     ".*LeafSpec.*",
 )
@@ -68,11 +67,14 @@ def make_trainer(
     if require_flag("trainer.enable_progress_bar", options["enable_progress_bar"]):
         callbacks.append(_ProgressBar(refresh_rate=1 if sys.stdout.isatty() else 50))
     try:
-        return Trainer(
+        trainer = Trainer(
             **options, **_FIXED, callbacks=callbacks, logger=loggers, plugins=[WholeCheckpointIO()]
         )
     except (MisconfigurationException, ValueError, TypeError) as error:
         raise UserError(f"The trainer settings do not work here: {' '.join(str(error).split())}") from error
+    # Its handler would start a collective in the middle of another, and save nothing. `Stop` does the job.
+    trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
+    return trainer
 
 
 class _ProgressBar(TQDMProgressBar):
