@@ -18,6 +18,7 @@ FACTS = {
     "wv2": (4, 2047, (0.35,) * 7 + (0.27,), (0.11,)),
     "wv3": (4, 2047, (0.325, 0.355, 0.360, 0.350, 0.365, 0.360, 0.335, 0.315), (0.14,)),
     "sentinel2": (2, 10000, (0.38, 0.34, 0.34, 0.33, 0.22, 0.23), (0.26, 0.28, 0.24, 0.26)),
+    "sentinel2_60m": (6, 10000, (0.32, 0.26), (0.26, 0.28, 0.24, 0.26)),
     "pleiades": (4, 4095, (0.3,) * 4, (0.20,)),
     "kompsat3a": (4, 16383, (0.3,) * 4, (0.16,)),
     "gaofen2": (4, 1023, (0.3,) * 4, (0.15,)),
@@ -67,7 +68,7 @@ def test_published_facts(name):
     starts = [band.range_nm[0] for band in sensor.ms]
     assert starts == sorted(starts)
     red, green, blue = sensor.display_bands
-    assert red > green > blue
+    assert red > green > blue or len(sensor.ms) < 3
 
 
 @given(st.sampled_from(list(FACTS)), st.data())

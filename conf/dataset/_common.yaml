@@ -1,4 +1,4 @@
-patch_size: 32      # of a training patch's reference; its MS input is smaller by the ratio
+patch_size: 32      # of a training patch's reference: a multiple of the ratio, to which 32 is rounded up
 batch_size: 8       # for each process
 augment: auto       # flips and quarter turns; auto leaves them out where the MS lies off the PAN
 num_workers: 0      # DataLoader processes; a GPU wants about 4

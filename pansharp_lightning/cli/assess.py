@@ -12,7 +12,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--reference", metavar="FILE", help="the true image, on the same grid")
     for flag, what in (("--pan", "the PAN"), ("--ms", "the MS")):
         parser.add_argument(
-            flag, nargs="+", action="extend", metavar="FILE", help=f"{what}: one file, or a file per band"
+            flag,
+            nargs="+",
+            action="extend",
+            metavar="FILE",
+            help=f"{what}: one file, a file per band, or the product",
         )
     parser.add_argument(
         "--sensor",

@@ -1,17 +1,26 @@
 """`pansharp sharpen`: a whole scene, by a classical method or a trained checkpoint."""
 
 import argparse
+import re
+from pathlib import Path
 
 from pansharp_lightning.cli.options import add_scene_arguments, scene_paths
+from pansharp_lightning.errors import UserError
 
-HELP = "Sharpen a whole scene into a GeoTIFF."
+HELP = "Sharpen a whole scene into a GeoTIFF, or a folder of scenes into a folder."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_scene_arguments(parser, "OUT")
+    parser.usage = f"{parser.usage}\n       %(prog)s FOLDER|LIST.csv OUT_FOLDER [options]"
     add = parser.add_argument_group("method").add_argument
     add("--method", metavar="NAME", help="a classical method from `pansharp list` (default: mtf_glp_fs)")
-    add("--checkpoint", metavar="FILE", help="a trained model, such as checkpoints/best.ckpt")
+    add(
+        "--checkpoint",
+        action="append",
+        metavar="FILE",
+        help="a trained model, such as checkpoints/best.ckpt; for Sentinel-2, one for each resolution",
+    )
     add("--weights", type=_numbers, metavar="LIST", help="brovey's weight for each band, as in GDAL")
     add(
         "--register",
@@ -42,7 +51,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--device",
         default="auto",
         metavar="NAME",
-        help="cpu, cuda or cuda:N (default: a GPU if there is one)",
+        help="cpu, cuda or cuda:N (default: a GPU if there is one); for a folder of scenes, a list such as "
+        "cuda:0,cuda:1 runs a process on each",
+    )
+    add(
+        "--shard",
+        type=_shard,
+        metavar="I/N",
+        help="of a folder of scenes, take every Nth from the Ith on; I runs from 1 to N, or from 0 to N-1",
     )
     add(
         "--precision",
@@ -59,6 +75,13 @@ def _numbers(text: str) -> list[float]:
         raise argparse.ArgumentTypeError(f"'{text}' is not a list of numbers, such as 0.2,0.4,0.4") from None
 
 
+def _shard(text: str) -> tuple[int, int]:
+    match = re.fullmatch(r"\s*(\d+)\s*/\s*(\d+)\s*", text)
+    if not match or int(match[2]) < max(1, int(match[1])):
+        raise argparse.ArgumentTypeError(f"'{text}' is not one of N shards, such as 2/8")
+    return int(match[1]), int(match[2])
+
+
 def _option(text: str) -> tuple[str, str]:
     key, equals, value = text.partition("=")
     if not (key and equals):
@@ -67,9 +90,21 @@ def _option(text: str) -> tuple[str, str]:
 
 
 def run(args: argparse.Namespace) -> None:
-    paths = scene_paths(args)
+    source, ms, out = scene_paths(args)
+    from pansharp_lightning.cli.sharpen_many import find_many, sharpen_many
     from pansharp_lightning.scenes.sharpen_files import sharpen_files
 
-    own = ("command", "run", "paths", "co", "quiet")
+    own = ("command", "run", "paths", "co", "quiet", "device", "shard")
     options = {name: value for name, value in vars(args).items() if name not in own}
-    sharpen_files(*paths, **options, creation_options=dict(args.co), progress=not args.quiet)
+    options |= {"creation_options": dict(args.co), "progress": not args.quiet}
+    devices = [device.strip() for device in args.device.split(",")]
+    shared = args.shard is not None or len(devices) > 1
+    if jobs := None if ms else find_many(source, out, args.sensor, shared):
+        sharpen_many(jobs, Path(out), args.shard or (1, 1), devices, options)
+    elif shared:
+        raise UserError(
+            "--shard and a list of devices share out a folder or list of scenes, into a folder. "
+            "For one scene, give one device."
+        )
+    else:
+        sharpen_files(source, ms, out, **options, device=devices[0])

@@ -7,6 +7,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from pansharp_lightning.errors import UserError
+from pansharp_lightning.rasters.products import sentinel2
+from pansharp_lightning.rasters.products.granule import group_of, guide_names
+from pansharp_lightning.rasters.products.product import Found
+from pansharp_lightning.rasters.products.store import Folder, Store, open_archive
 from pansharp_lightning.sensor import Band, Sensor
 
 SPLIT_NAMES = {
@@ -40,13 +45,35 @@ class Listing(NamedTuple):
     split: str | None = None
 
 
-def find_pairs(root: Path, sensor: Sensor | None) -> tuple[list[Listing], list[tuple[Path, str]]]:
+def sources(paths: tuple[Path, ...]) -> list[str]:
+    """What `rasterio.open` takes for a listing's files, whose paths may lead through a zip."""
+
+    def is_zipped(path: Path) -> bool:
+        return any(parent.suffix.lower() == ".zip" and parent.is_file() for parent in path.parents)
+
+    return [f"/vsizip/{path.absolute().as_posix()}" if is_zipped(path) else str(path) for path in paths]
+
+
+LeftOut = list[tuple[Path, str]]
+
+
+def find_pairs(root: Path, sensor: Sensor | None) -> tuple[list[Listing], LeftOut]:
     """The pairs under `root`, and each raster that was left out with the reason.
 
     Two files pair up when their paths are the same but for the words that say PAN or MS. A `sensor` whose
-    bands have `file` endings also finds scenes that have a file per band.
+    bands have `file` endings also finds scenes that have a file per band, and one of Sentinel-2's finds its
+    products, zipped or not. For those, `root` may be the zip itself.
     """
-    paths = sorted(files_under(root, _SUFFIXES))
+    folder, files = (root.parent, [root]) if root.is_file() else (root, sorted(files_under(root, ("",))))
+    products, left_out, taken = _sentinel2_products(folder, files, sensor)
+    pairs, unpaired = pair_up(folder, [path for path in files if path not in taken], sensor)
+    pairs, strays = _with_folder_splits(sorted(products + pairs))
+    return pairs, sorted(left_out + unpaired + strays)
+
+
+def pair_up(root: Path, files: list[Path], sensor: Sensor | None) -> tuple[list[Listing], LeftOut]:
+    """The pairs among these files under `root`, by their names alone."""
+    paths = [path for path in files if path.name.lower().endswith(_SUFFIXES)]
     pairs, left_out = _band_files(root, paths, sensor) if sensor else ([], [])
     taken = {path for pair in pairs for path in pair.guide + pair.ms} | {path for path, _ in left_out}
     groups: dict[tuple[str, ...], dict[str, list[Path]]] = defaultdict(lambda: {"PAN": [], "MS": []})
@@ -57,7 +84,7 @@ def find_pairs(root: Path, sensor: Sensor | None) -> tuple[list[Listing], list[t
         if role is not None:
             groups[key][role].append(path)
         elif re.search(r"(?<![a-z0-9])b\d[\da]?(_\d0m)?$", path.stem, re.I):
-            hint = "SAFE products are not read" if path.stem[-1] in "mM" else "sensor= must name its sensor"
+            hint = "sensor= must name its sensor"
             left_out.append((path, f"it looks like a single band that is not in use ({hint})"))
         else:
             left_out.append((path, "its name says neither PAN nor MS"))
@@ -71,11 +98,57 @@ def find_pairs(root: Path, sensor: Sensor | None) -> tuple[list[Listing], list[t
             left_out += [
                 (path, f"no {'MS' if pans else 'PAN'} file has a matching name") for path in pans + mss
             ]
-    left_out = [
+    return sorted(pairs), [
         (path, "already sharpened" if _SHARPENED.search(path.name) else why) for path, why in left_out
     ]
-    pairs, strays = _with_folder_splits(sorted(pairs))
-    return pairs, sorted(left_out + strays)
+
+
+def _sentinel2_products(
+    root: Path, files: list[Path], sensor: Sensor | None
+) -> tuple[list[Listing], LeftOut, set[Path]]:
+    """The scenes, those that lack a band, and the files that are spoken for."""
+    zips = [path for path in files if path.suffix.lower() == ".zip"]
+    if sensor is None or group_of(sensor) is None:
+        hint = "it looks like a Sentinel-2 product (sensor=sentinel2 reads those)"
+        return [], [(path, hint) for path in zips if re.match(r"S2._MSI", path.name)], set()
+    pairs: dict[object, Listing] = {}
+    left_out: LeftOut = []
+    taken: set[Path] = set()
+    for archive in (None, *zips):
+        try:
+            store = Folder(root, files=files) if archive is None else open_archive(archive)
+        except UserError as error:
+            left_out.append((archive or root, _reason(error)))
+            continue
+        for found in sentinel2.find(store):
+            taken |= {store.path / name for name in found.names}
+            try:
+                listing = _granule_listing(root, store, found, sensor)
+            except UserError as error:
+                left_out.append((store.path / (found.title or ""), _reason(error)))
+                continue
+            product = next((part for part in listing.ms[0].parts if part.endswith(".SAFE")), None)
+            twin = pairs.setdefault((product, listing.ms[0].name) if product else listing.name, listing)
+            if twin is not listing:
+                left_out.append((archive or store.path / (found.title or ""), f"it repeats {twin.name}"))
+    return list(pairs.values()), left_out, taken
+
+
+def _granule_listing(root: Path, store: Store, found: Found, sensor: Sensor) -> Listing:
+    granule = found.open().granule
+    assert granule is not None
+    every = [band.name for band in sensor.ms]
+    names = every if len(granule.present(every)) == len(every) else sensor.band_names
+    by_source = {store.source(name): store.path / name for name in found.names}
+    guide, ms = (
+        tuple(by_source[source] for source in granule.files(bands)) for bands in (guide_names(), names)
+    )
+    scene = ms[0].with_name(re.sub(r"B\d[\dA](_\d0m)?$", "*", ms[0].stem, flags=re.IGNORECASE))
+    return Listing(scene.relative_to(root).as_posix(), guide, ms)
+
+
+def _reason(error: UserError) -> str:
+    return str(error).rstrip(".")
 
 
 def files_under(root: Path, suffixes: tuple[str, ...]) -> Iterator[Path]:

@@ -11,7 +11,7 @@ from typing import Any
 from pansharp_lightning.data.cache_reader import PatchCache
 from pansharp_lightning.data.cache_writer import WINDOW, Region
 from pansharp_lightning.data.cached_module import CachedData
-from pansharp_lightning.data.discovery import Listing, find_pairs
+from pansharp_lightning.data.discovery import Listing, find_pairs, sources
 from pansharp_lightning.data.module import SENSOR_ADVICE, Prepared
 from pansharp_lightning.data.samples import Images
 from pansharp_lightning.data.scene_list import read_scene_list
@@ -19,7 +19,7 @@ from pansharp_lightning.data.splits import Part, Splitter, warn_of_shared_ground
 from pansharp_lightning.errors import UserError
 from pansharp_lightning.imaging.windows import Window
 from pansharp_lightning.rasters.pair import Pair, PairFiles
-from pansharp_lightning.rasters.products import recognise
+from pansharp_lightning.rasters.products import recognise, sentinel2
 from pansharp_lightning.rasters.raster import Nodata
 from pansharp_lightning.sensor import Sensor, load_sensor
 
@@ -52,12 +52,13 @@ class FolderData(CachedData):
         root = Path(str(self.root)).expanduser()
         if not root.exists():
             raise UserError(f"dataset.root {root} does not exist. Give a folder of scenes or a CSV list.")
-        if root.is_file() and root.suffix.lower() not in (".csv", ".tsv", ".txt"):
+        if root.is_file() and sentinel2.is_metadata(root.name):
+            root = root.parent
+        listed = root.is_file() and root.suffix.lower() != ".zip"
+        if listed and root.suffix.lower() not in (".csv", ".tsv", ".txt"):
             raise UserError(f"dataset.root {root} is a file, but no CSV list. Give the folder that holds it.")
-        listings, left_out = (
-            (read_scene_list(root), []) if root.is_file() else find_pairs(root, self.named_sensor)
-        )
-        notes = [f"{path.relative_to(root)}: {reason}" for path, reason in left_out]
+        listings, left_out = (read_scene_list(root), []) if listed else find_pairs(root, self.named_sensor)
+        notes = [f"{_names((path,), root)}: {reason}" for path, reason in left_out]
         if not listings:
             found = (
                 f"Left out {notes[0]}{f' (and {len(notes) - 1} more)' * (len(notes) > 1)}" if notes else ""
@@ -73,7 +74,9 @@ class FolderData(CachedData):
     @cached_property
     def pairs(self) -> list[Pair]:
         by_index = self.convention == "toolbox"
-        files = [PairFiles(pair.guide, pair.ms, self.nodata, by_index) for pair in self.listings]
+        files = [
+            PairFiles(sources(pair.guide), sources(pair.ms), self.nodata, by_index) for pair in self.listings
+        ]
         sensor = load_sensor(self.sensor, files[0].layout)
         advice = SENSOR_ADVICE if self.named_sensor else f"All scenes must be like {files[0].ms.name}."
         pairs = [Pair(pair, sensor, "ms", advice) for pair in files]
@@ -99,7 +102,8 @@ class FolderData(CachedData):
             return [(str(path.resolve()), path.stat().st_size, path.stat().st_mtime_ns) for path in paths]
 
         scenes = zip(self.listings, self.pairs, strict=True)
-        return {
+        offsets = [pair.files.guide.added + pair.files.ms.added for pair in self.pairs]
+        return ({"offsets": offsets} if any(map(any, offsets)) else {}) | {
             "scenes": [(listing.name, listing.split, pair.bands, stamps(pair)) for listing, pair in scenes],
             "nodata": self.nodata,
             "splitter": asdict(self._splitter),

@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 _REGISTERED = 1 / 8  # of an MS pixel
+_USUAL_PATCH = 32
 
 SENSOR_ADVICE = "Choose the sensor (pansharp list) or pass sensor=generic."
 
@@ -59,7 +60,7 @@ class SharpeningData(LightningDataModule, ABC):
     sensor: SensorLike
     convention: str | None = None
     seed: int = 0
-    patch_size: int = 32
+    patch_size: int = _USUAL_PATCH
     batch_size: int = 8
     augment: bool | str = "auto"
     num_workers: int = 0
@@ -102,10 +103,14 @@ class SharpeningData(LightningDataModule, ABC):
     @cached_property
     def optics(self) -> Optics:
         optics = make_optics(self._find_sensor(), str(self.convention))
-        if self.patch_size % optics.ratio:
+        fitting = -(-self.patch_size // optics.ratio) * optics.ratio
+        if self.patch_size == _USUAL_PATCH != fitting:
+            log.info("Patches are %d pixels across, a multiple of the ratio (dataset.patch_size).", fitting)
+            self.patch_size = fitting
+        if self.patch_size != fitting:
             raise UserError(
                 f"dataset.patch_size is {self.patch_size}, but must be a multiple of the ratio, "
-                f"{optics.ratio}. Try {-(-self.patch_size // optics.ratio) * optics.ratio}."
+                f"{optics.ratio}. Try {fitting}."
             )
         return optics
 

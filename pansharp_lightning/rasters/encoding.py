@@ -1,6 +1,7 @@
 """Turning results into a file's data type, with its nodata value."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +20,8 @@ class Encoding:
     nodata: float | None = None
     bits: int | None = None
     """Clip to the range of so many bits, where the type has more."""
+    added: Sequence[float] = ()
+    """Each band's radiometric offset, which reading added and writing takes away again."""
 
     def __post_init__(self) -> None:
         if self.bits is not None and (
@@ -34,6 +37,9 @@ class Encoding:
 
     def __call__(self, values: Tensor, mask: Tensor) -> np.ndarray:
         """`values`, which are overwritten, as an array of the type. `mask` marks the valid pixels."""
+        added = values.new_tensor(self.added)[:, None, None] if any(self.added) else None
+        if added is not None:  # rounding comes first, so that the offset cannot tip it
+            values = (values if self.dtype.kind == "f" else values.round_()).sub_(added)
         if self.dtype.kind != "f":
             values = self._whole(values)
         elif self.nodata is not None and abs(self.nodata) < 1e38:

@@ -1,7 +1,9 @@
 """What an output inherits from its inputs, beyond the grid."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import PurePath
 from typing import Any, NamedTuple
 
 from rasterio.control import GroundControlPoint
@@ -9,9 +11,12 @@ from rasterio.enums import ColorInterp
 from rasterio.rpc import RPC
 
 from pansharp_lightning import __version__
+from pansharp_lightning.rasters.products import safe
 
 CONVENTION_TAG = "PANSHARP_CONVENTION"
 RATIO_TAG = "PANSHARP_RATIO"
+OFFSET_TAG = "PANSHARP_ADD_OFFSET"
+"""Marks a file whose bands' offsets are radiometric ones, and gives each in stored units."""
 
 _NO_COLOUR = {ColorInterp.gray, ColorInterp.undefined, ColorInterp.palette}
 _RGB = [ColorInterp.red, ColorInterp.green, ColorInterp.blue]
@@ -23,6 +28,12 @@ class BandInfo(NamedTuple):
     scale: float
     offset: float
     unit: str | None
+    added: float = 0.0
+    """What is added to the stored values as they are read, so that they are in proportion to the light."""
+
+    def as_read(self) -> "BandInfo":
+        """The facts of a band that is written without its radiometric offset."""
+        return self._replace(offset=0.0, added=0.0) if self.added else self
 
 
 def read_bands(dataset: Any, indexes: Sequence[int]) -> list[BandInfo]:
@@ -31,8 +42,20 @@ def read_bands(dataset: Any, indexes: Sequence[int]) -> list[BandInfo]:
     bands = [BandInfo(*(column[index - 1] for column in columns)) for index in indexes]
     return [
         band._replace(colour=ColorInterp.undefined) if band.colour == ColorInterp.alpha else band
-        for band in bands
+        for band in _calibrated(dataset, bands)
     ]
+
+
+def _calibrated(dataset: Any, bands: list[BandInfo]) -> list[BandInfo]:
+    """With Sentinel-2's radiometric offset: as the file itself records it, else as its product does."""
+    source = next(iter(dataset.files), "")
+    alone = len(bands) == 1 and safe.band_file(PurePath(source))
+    if OFFSET_TAG in dataset.tags() or (alone and math.isclose(bands[0].scale * safe.QUANTIFICATION, 1)):
+        return [band._replace(added=round(band.offset / (band.scale or 1), 3)) for band in bands]
+    if alone and dataset.dtypes[0] == "uint16" and (stated := safe.calibration(source)):
+        added, unit = stated
+        return [bands[0]._replace(scale=1 / unit, offset=added / unit, added=added)]
+    return bands
 
 
 class SensorModel(NamedTuple):
@@ -62,13 +85,15 @@ class Metadata:
         return [band.colour for band in self.bands[:3]] == _RGB
 
     def write_to(self, dataset: Any) -> None:
-        names, colours, scales, offsets, units = zip(*self.bands, strict=True)
+        names, colours, scales, offsets, units, added = zip(*self.bands, strict=True)
         if set(colours) - _NO_COLOUR:
             dataset.colorinterp = [
                 ColorInterp.undefined if c in _NO_COLOUR and n else c for n, c in enumerate(colours)
             ]
         if set(scales) != {1} or set(offsets) != {0}:
             dataset.scales, dataset.offsets = scales, offsets
+        if any(added):
+            dataset.update_tags(**{OFFSET_TAG: " ".join(f"{value:g}" for value in added)})
         for index, (name, unit) in enumerate(zip(names, units, strict=True), 1):
             if name:
                 dataset.set_band_description(index, name)

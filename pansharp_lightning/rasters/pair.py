@@ -34,14 +34,15 @@ def path_names(paths: Paths) -> list[str]:
 class Stack:
     """The bands of one or several files, in the order given."""
 
-    def __init__(self, paths: Paths, nodata: Nodata = "auto") -> None:
+    def __init__(self, paths: Paths, nodata: Nodata = "auto", beside: bool = True) -> None:
+        """Files that are `beside` each other must show one place at one resolution."""
         self.rasters = [Raster(path, nodata) for path in path_names(paths)]
         self.count = sum(raster.count for raster in self.rasters)
         self.bands = [band for raster in self.rasters for band in raster.bands]
         self.dtype = np.result_type(*(raster.dtype for raster in self.rasters))
         first, more = self.rasters[0], len(self.rasters) - 1
         self.name = f"{first.path} (with {more} more)" if more else first.path
-        for raster in self.rasters[1:]:
+        for raster in self.rasters[1:] if beside else ():
             self._check_beside(first, raster)
 
     @staticmethod
@@ -73,10 +74,19 @@ class Stack:
 
     def positions(self, sensor: Sensor, advice: str) -> tuple[int, ...]:
         """Where the sensor's bands in use lie: by name where the bands have names, else by their number."""
-        names = self.band_names(sensor)
-        if names and set(sensor.band_names) <= set(names):
+        return self.named_positions(sensor) or sensor.positions_in(self.count, self.name, advice)
+
+    def named_positions(self, sensor: Sensor) -> tuple[int, ...] | None:
+        """Where the sensor's bands in use lie, if each is there once by name, among others or not."""
+        names = self.band_names(sensor) or tuple(band.name or "" for band in self.bands)
+        if all(names.count(name) == 1 for name in sensor.band_names):
             return tuple(names.index(name) for name in sensor.band_names)
-        return sensor.positions_in(self.count, self.name, advice)
+        return None
+
+    @property
+    def added(self) -> list[float]:
+        """The radiometric offset of each band."""
+        return [band.added for band in self.bands]
 
     def place(self, grid: Grid) -> None:
         """Take the files to lie on `grid`, whatever they say."""
@@ -122,6 +132,8 @@ class PairFiles:
         self.names = f"{self.guide.name} and {self.ms.name}"
         self.paths = [name for raster in self.guide.rasters + self.ms.rasters for name in raster.files]
         """Every file that is read, sidecars and the sources of a VRT included."""
+        if any(self.guide.added) != any(self.ms.added):
+            log.warning("Only one of %s is known to have a radiometric offset. Give the product.", self.names)
         self.georeferenced = self.guide.grid.georeferenced and self.ms.grid.georeferenced
         if self.georeferenced and not self.guide.grid.covered_by(self.ms.grid).area:
             raise UserError(f"{self.names} do not overlap on the ground. Check that they are of one scene.")

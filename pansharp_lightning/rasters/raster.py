@@ -21,6 +21,7 @@ from pansharp_lightning.imaging.windows import Window
 from pansharp_lightning.rasters.grid import Grid
 from pansharp_lightning.rasters.metadata import SensorModel, read_bands
 from pansharp_lightning.rasters.products import source_name
+from pansharp_lightning.rasters.products.store import in_archive
 
 MAX_SIDE, MAX_PIXELS, MAX_BANDS = 500_000, 50_000_000_000, 1024
 """A whole WorldView-3 scene has about 45,000 PAN pixels a side."""
@@ -54,6 +55,7 @@ class Raster:
             self.grid = Grid(dataset.height, dataset.width, dataset.transform, dataset.crs)
             self._check_size(dataset)
             self.files: list[str] = list(dataset.files)
+            self.files += [str(packed[0]) for packed in map(in_archive, self.files[:1]) if packed]
             self._alpha = _alpha_band(dataset)
             self._indexes = [index for index in dataset.indexes if index != self._alpha]
             self.count = len(self._indexes)
@@ -64,6 +66,9 @@ class Raster:
             rows, cols = dataset.block_shapes[0]
             # A VRT hides how its sources are stored.
             self.strip_rows = rows if cols >= dataset.width or dataset.driver == "VRT" else None
+            wavelets = dataset.driver.startswith("JP2")
+            if wavelets:  # its blocks are large and slow to decode, and a window may straddle two rows
+                self.strip_rows = 2 * rows
             self.bands = read_bands(dataset, self._indexes)
             self.sensor_model = SensorModel(dataset.rpcs, *dataset.gcps)
             self.tags: dict[str, str] = dataset.tags()
@@ -71,8 +76,10 @@ class Raster:
             flags = dataset.mask_flag_enums[0]
             self._masked = MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags
         self.close()
-        marked = self.nodata is not None or self._masked or self._alpha is not None
-        self._zero_fill = nodata == "auto" and not marked
+        self.is_packed = wavelets and not self._masked
+        """Whether it is JPEG 2000, and can be unpacked."""
+        self.marked = self.nodata is not None or self._masked or self._alpha is not None
+        self._zero_fill = nodata == "auto" and not self.marked
         self._nodata_values = [
             [value for value in (own, nodata) if isinstance(value, Real)] for own in tagged
         ]
@@ -91,7 +98,8 @@ class Raster:
     def read(self, window: Window, bands: Sequence[int] | None = None) -> tuple[Tensor, Tensor]:
         """Float32 values (bands, height, width), zero where invalid, and their mask (1, height, width).
 
-        `bands` count from 0. The window may reach outside the file, where nothing is valid.
+        `bands` count from 0. The window may reach outside the file, where nothing is valid. A radiometric
+        offset is taken out.
         """
         bands = list(range(self.count) if bands is None else bands)
         inside = window.clipped(self.grid.bounds)
@@ -126,6 +134,8 @@ class Raster:
         if raw.dtype.kind == "f" and not (finite := np.isfinite(values).all(0)).all():
             valid &= finite
             self.holds_nan = True
+        if any(added := [self.bands[band].added for band in bands]):
+            values += np.array(added, np.float32)[:, None, None]
         if not valid.all():
             values[:, ~valid] = 0
         return values, valid[None]
@@ -136,6 +146,28 @@ class Raster:
                 self.dtype
             )
         return np.asarray(dataset.read(indexes, window=window.ranges))
+
+    def unpack(self, path: Path) -> None:
+        """Decode the file once into a plain GeoTIFF at `path`, and read that from now on."""
+        with self._opened() as dataset:
+            count, rows = dataset.count, dataset.block_shapes[0][0]
+        height, width = self.grid[:2]
+        with (
+            warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning),
+            block_cache([self], [0]),
+            rasterio.open(path, "w", "GTiff", width, height, count, dtype=self.dtype, tiled=True) as plain,
+        ):
+            for top in range(0, height, rows):
+                span = (top, min(top + rows, height)), (0, width)
+                with self._opened() as dataset:
+                    values = dataset.read(window=span)
+                plain.write(values, window=span)
+        self.close()
+        if (
+            path.stat().st_size < height * width * count * self.dtype.itemsize
+        ):  # GDAL only logs a failed flush
+            raise OSError("a decoded band did not reach the disk")
+        self._source, self.is_packed, self.strip_rows = str(path), False, None
 
     def close(self) -> None:
         with self._lock:
@@ -161,7 +193,7 @@ class Raster:
         while error.__cause__ is not None:
             error = error.__cause__
         return UserError(
-            f"{self.path} cannot be read ({str(error).rstrip('.')}). "
+            f"{self.path} cannot be read ({str(error).strip().rstrip('.')}). "
             "It may be truncated, damaged or not a raster: copy or download it again."
         )
 

@@ -5,7 +5,7 @@ import logging
 import os
 import shutil
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -76,15 +76,29 @@ def check_target(path: Path, inputs: Iterable[str], overwrite: bool, ms_grid: Gr
         log.warning("%s will be a GeoTIFF, whatever its name says.", path)
     if not path.exists():
         return
-    if any(Path(name).exists() and path.samefile(name) for name in inputs):
-        raise UserError(f"The output {path} is also an input. Write to another file.")
-    if not path.is_file():
-        raise UserError(f"The output {path} is not a regular file. Give a file name, such as sharp.tif.")
+    check_replaceable(path, inputs, True, "sharp.tif")
     earlier = _existing(path)
     if earlier and earlier.grid == ms_grid and "PANSHARP_VERSION" not in earlier.tags:
         raise UserError(f"The output {path} looks like one more MS file. Name the output after the inputs.")
+    check_replaceable(path, (), overwrite, "sharp.tif")
+
+
+def check_replaceable(path: Path, inputs: Iterable[str], overwrite: bool, example: str) -> None:
+    """Refuse to write over an input, a folder, or without `overwrite` any file."""
+    if not path.exists():
+        return
+    if any(os.path.exists(name) and path.samefile(name) for name in inputs):  # noqa: PTH110 (as local_file)
+        raise UserError(f"The output {path} is also an input. Write to another file.")
+    if not path.is_file():
+        raise UserError(f"The output {path} is not a regular file. Give a file name, such as {example}.")
     if not overwrite:
         raise UserError(f"{path} exists. Choose another name, or pass --overwrite.")
+
+
+def is_finished(path: Path) -> bool:
+    """Whether `path` is an output of this package. One gets its name only once it is whole."""
+    earlier = _existing(path) if path.is_file() else None
+    return earlier is not None and "PANSHARP_VERSION" in earlier.tags
 
 
 def _existing(path: Path) -> Raster | None:
@@ -94,18 +108,34 @@ def _existing(path: Path) -> Raster | None:
         return None
 
 
+class Writer:
+    """An open output."""
+
+    def __init__(self, file: Any) -> None:
+        self._file = file
+
+    def __call__(self, window: Window, values: np.ndarray, bands: Sequence[int] | None = None) -> None:
+        """Write a window of all the bands, or of these, which count from 0."""
+        self._file.write(values, bands and [band + 1 for band in bands], window=window.ranges)
+
+    def tag(self, tags: Mapping[str, str]) -> None:
+        self._file.update_tags(**tags)
+
+
 @contextmanager
 def geotiff(
-    path: Path, grid: Grid, encoding: Encoding, metadata: Metadata, packing: Packing
-) -> Iterator[Callable[[Window, np.ndarray], None]]:
-    """Yield the function that writes a window. The file gets its name only once it has been checked."""
+    path: Path, grid: Grid, encoding: Encoding, metadata: Metadata, packing: Packing, by_band: bool = False
+) -> Iterator[Writer]:
+    """The file gets its name only once it has been checked. With `by_band`, its bands come in turn."""
     make_folder(path.parent, "Write the output elsewhere.")
     hidden = f".{path.name}."
     for leftover in path.parent.glob(f"{glob.escape(hidden)}*.partial"):
         log.warning("%s is left from a run that was killed, or is still going. It can be deleted.", leftover)
     stem = f"{hidden}{os.getpid()}"
     partial, plain = path.with_name(f"{stem}.partial"), path.with_name(f"{stem}.plain.partial")
-    first, first_packing = (plain, Packing()) if packing.cog else (partial, packing)
+    mixed = str(packing.creation_options(encoding.dtype).get("INTERLEAVE")).upper() == "PIXEL"
+    copied = packing.cog or (by_band and mixed)  # or each block would be packed and written again and again
+    first, first_packing = (plain, Packing()) if copied else (partial, packing)
     options = first_packing.creation_options(encoding.dtype)
     profile = {
         "width": grid.width,
@@ -123,12 +153,12 @@ def geotiff(
             options = {"PHOTOMETRIC": "RGB" if metadata.is_rgb else "MINISBLACK", **options}
             with rasterio.open(first, "w", "GTiff", nodata=encoding.nodata, **profile, **options) as file:
                 metadata.write_to(file)
-                yield lambda window, values: file.write(values, window=window.ranges)
+                yield Writer(file)
             _require_whole(first, options)
-            if packing.cog:
+            if copied:
                 options = packing.creation_options(encoding.dtype)
                 with rasterio.Env(GDAL_CACHEMAX=2**27):
-                    rasterio.shutil.copy(plain, partial, "COG", **options)
+                    rasterio.shutil.copy(plain, partial, "COG" if packing.cog else "GTiff", **options)
                 _require_whole(partial, options)
         _put_in_place(partial, path, stem)
     except (OSError, RasterioError, CPLE_BaseError) as error:

@@ -12,11 +12,13 @@ from torch import Tensor
 from pansharp_lightning.errors import UserError, require_count, unknown
 from pansharp_lightning.imaging.optics import CONVENTIONS, ToolboxOptics, make_optics
 from pansharp_lightning.imaging.windows import Window
-from pansharp_lightning.rasters.pair import PairFiles
+from pansharp_lightning.rasters.pair import PairFiles, path_names
+from pansharp_lightning.rasters.products import sentinel2
 from pansharp_lightning.scenes import assess_sources as sources
 from pansharp_lightning.scenes.arrays import Array
 from pansharp_lightning.scenes.assess_sources import Request, Source
 from pansharp_lightning.scenes.assess_tiles import score_with_reference, score_without_reference, survey
+from pansharp_lightning.scenes.delivery import Delivery, find_delivery
 from pansharp_lightning.sensor import Bands, SensorLike
 
 __all__ = ["assess"]
@@ -45,6 +47,7 @@ def assess(
     The images are all (bands, height, width) arrays or tensors, or all paths; a list of paths is a file per
     band. NaN, nodata and the zero fill of the reference, MS or PAN are left out, as are the pixels of arrays
     where the (height, width) `mask` is false. `border` cuts so many pixels from each side of `fused`.
+    A product is given as both `pan` and `ms`.
     `ratio` is ERGAS's where there is a reference, and `bands` picks a subset by name or number from 1.
     `tile` is the side of the pieces held in memory, and does not change the scores.
     """
@@ -83,8 +86,26 @@ def _is_path(image: object) -> bool:
 def _open(paths: dict[str, Any], request: Request, by_index: bool, rows: int, held: ExitStack) -> Source:
     if "reference" in paths:
         return sources.files_with_reference(paths["fused"], paths["reference"], request, rows, held)
-    files = PairFiles(paths["pan"], paths["ms"], by_index=by_index)
+    delivery = _delivered(path_names(paths["pan"]), path_names(paths["ms"]), request)
+    files = PairFiles(delivery.guide, delivery.ms, by_index=by_index)
+    if delivery.bands is not None and len(delivery.bands) == files.ms.count:
+        files.ms.bands = [
+            band._replace(name=name) for band, name in zip(files.ms.bands, delivery.bands, strict=True)
+        ]
+    if delivery.sensor is not None and request.sensor == "generic":
+        request = request._replace(sensor=delivery.sensor)
     return sources.files_with_pair(paths["fused"], files, request, rows, held)
+
+
+def _delivered(pan: list[str], ms: list[str], request: Request) -> Delivery:
+    """A product that is given as both, or Sentinel-2 bands by their names. Other files stay as they are."""
+    sensor = None if request.sensor == "generic" else request.sensor
+    if pan == ms and len(pan) == 1:
+        return find_delivery(pan, None, sensor).one_pair(sensor, request.bands)
+    product = sentinel2.recognise(tuple(pan), tuple(ms))
+    if product is None or product.granule is not None:
+        return Delivery(pan, ms)
+    return Delivery(product.guide, product.ms, product.sensor)
 
 
 def _hold(images: dict[str, Any], request: Request, mask: np.ndarray | Tensor | None) -> Source:

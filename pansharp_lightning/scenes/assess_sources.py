@@ -85,6 +85,8 @@ class Request(NamedTuple):
 
 
 def _fused_bands(sensor: Sensor, fused: Array | Stack, other: Array | Stack) -> tuple[int, ...]:
+    if isinstance(fused, Stack) and (named := fused.named_positions(sensor)):
+        return named
     if fused.count not in (len(sensor.ms), len(sensor.bands)):
         raise UserError(
             f"{fused.name} has {fused.count} band{'s' * (fused.count > 1)}, but {len(sensor.bands)} of "

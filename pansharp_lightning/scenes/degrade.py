@@ -19,8 +19,8 @@ from pansharp_lightning.rasters.pair import Pair, PairFiles, Paths
 from pansharp_lightning.rasters.raster import Nodata
 from pansharp_lightning.rasters.writer import BLOCK, Packing, check_target, geotiff
 from pansharp_lightning.scenes.delivery import find_delivery
+from pansharp_lightning.scenes.output import band_info, fallback_nodata, nodata_for
 from pansharp_lightning.scenes.plan import Plan, Request
-from pansharp_lightning.scenes.sharpen_files import band_info, fallback_nodata, nodata_for
 from pansharp_lightning.sensor import Bands, SensorLike
 
 __all__ = ["degrade_files"]
@@ -40,8 +40,12 @@ def degrade_files(
     overwrite: bool = False,
     progress: bool = False,
 ) -> None:
-    """Write pan.tif and ms.tif, as float32, and reference.tif, which is the MS cut to whole blocks."""
-    delivery = find_delivery(pan, ms, sensor)
+    """Write pan.tif and ms.tif, as float32, and reference.tif, which is the MS cut to whole blocks.
+
+    A radiometric offset is taken out of all three. Values may then be zero or less, so the reference is
+    float32 too, and NaN marks invalid pixels.
+    """
+    delivery = find_delivery(pan, ms, sensor).one_pair(sensor, bands)
     files = PairFiles(delivery.guide, delivery.ms, nodata, by_index=convention == "toolbox")
     paths = [Path(folder, name) for name in ("pan.tif", "ms.tif", "reference.tif")]
     for path in paths:
@@ -60,20 +64,25 @@ def degrade_files(
         masks = [(all_valid(mask), bool(mask.any())) for mask in (pair.read(w).mask for w in windows)]
         if not any(some for _, some in masks):
             raise UserError(f"{files.names} share no valid block of {ratio}×{ratio} MS pixels to degrade.")
-        fill = nodata_for(files, nodata)
+        fill = nodata_for(files.ms, nodata)
         if fill is None and not all(every for every, _ in masks):
             fill = fallback_nodata(files)
         floats = Encoding(np.dtype("float32"), fill if fill is None or abs(fill) < 2**24 else np.nan)
         encodings = (floats, floats, Encoding(files.ms.dtype, fill))
+        if any(files.guide.added + files.ms.added):
+            floats = Encoding(floats.dtype, np.nan)
+            encodings = (floats, floats, floats)
         grid = pair.coarse_grid.cropped(whole)
         low_grid = grid.coarsened(ratio)
         if not files.georeferenced:
             grid, low_grid = (Grid(*place[:2], Affine.identity(), None) for place in (grid, low_grid))
-        info, tags = band_info(files.ms, optics.sensor), {CONVENTION_TAG: convention, RATIO_TAG: str(ratio)}
+        info = [band.as_read() for band in band_info(files.ms, optics.sensor)]
+        guide_info = [band.as_read() for band in files.guide.bands]
+        tags = {CONVENTION_TAG: convention, RATIO_TAG: str(ratio)}
         writers = [
             outputs.enter_context(geotiff(path, place, encoding, Metadata(facts, tags), Packing()))
             for path, place, encoding, facts in zip(
-                paths, (grid, low_grid, grid), encodings, (files.guide.bands, info, info), strict=True
+                paths, (grid, low_grid, grid), encodings, (guide_info, info, info), strict=True
             )
         ]
         for core in tqdm(windows, "Degrading", unit="tile", disable=not progress or len(windows) < 2):

@@ -1,41 +1,47 @@
 """Sharpening a scene from its files into a GeoTIFF."""
 
 import logging
-import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
-from rasterio.enums import ColorInterp
 
 from pansharp_lightning.errors import UserError
-from pansharp_lightning.rasters.encoding import Encoding, holds
-from pansharp_lightning.rasters.metadata import CONVENTION_TAG, BandInfo, Metadata
-from pansharp_lightning.rasters.pair import Pair, PairFiles, Paths, Stack
+from pansharp_lightning.rasters.metadata import CONVENTION_TAG, Metadata
+from pansharp_lightning.rasters.pair import Pair, PairFiles, Paths, path_names
+from pansharp_lightning.rasters.products import Product
 from pansharp_lightning.rasters.raster import Nodata
-from pansharp_lightning.rasters.writer import Packing, check_target, geotiff
-from pansharp_lightning.scenes.delivery import find_delivery
-from pansharp_lightning.scenes.engine import SURVEY_TILE, Engine, Settings
+from pansharp_lightning.rasters.writer import Packing, geotiff
+from pansharp_lightning.scenes.delivery import Delivery, find_delivery
+from pansharp_lightning.scenes.engine import Engine, Settings
+from pansharp_lightning.scenes.output import (
+    Output,
+    band_info,
+    fallback_nodata,
+    fit,
+    method_tags,
+    nodata_for,
+    rows_in_memory,
+)
 from pansharp_lightning.scenes.plan import Plan, Request, open_checkpoint
-from pansharp_lightning.sensor import Bands, Sensor, SensorLike
+from pansharp_lightning.scenes.sharpen_stack import sharpen_stack
+from pansharp_lightning.sensor import Bands, SensorLike
 
 __all__ = ["sharpen_files"]
 
 log = logging.getLogger(__name__)
 
-_MARGINS = 64  # about what a tile's margins add to its height, in MS pixels
-_COLOURS = {"red": ColorInterp.red, "green": ColorInterp.green, "blue": ColorInterp.blue}
-
 
 def sharpen_files(
-    pan: Paths,
+    pan: Paths | Product,
     ms: Paths | None,
     out: str | Path,
     method: str | None = None,
     sensor: SensorLike | None = None,
     *,
-    checkpoint: str | Path | None = None,
+    checkpoint: Paths | None = None,
     convention: str | None = None,
     bands: Bands | None = None,
     weights: Sequence[float] | None = None,
@@ -56,10 +62,14 @@ def sharpen_files(
     overwrite: bool = False,
     progress: bool = False,
 ) -> None:
-    """What `pansharp sharpen` does, with its flags as arguments. With `ms=None`, `pan` is a product."""
+    """What `pansharp sharpen` does, with its flags as arguments. With `ms=None`, `pan` is a product.
+
+    A Sentinel-2 product takes up to two checkpoints: one for its 20 m bands, and one for its 60 m bands.
+    """
+    checkpoints = [] if checkpoint is None else path_names(checkpoint)
     request = Request(
         method,
-        checkpoint,
+        checkpoints[0] if checkpoints else None,
         sensor,
         convention,
         bands,
@@ -71,76 +81,44 @@ def sharpen_files(
         save_checkpoint,
     )
     settings = Settings(register, tile, device, threads, progress)
-    packing, out = Packing(compress, cog, creation_options or {}), Path(out)
-    delivery, model = find_delivery(pan, ms, sensor), open_checkpoint(request)
-    files = PairFiles(delivery.guide, delivery.ms, nodata, by_index=convention == "toolbox")
-    own = [str(path) for path in (checkpoint, sensor, pan) if isinstance(path, str | Path)]
-    check_target(out, [*files.paths, *delivery.files, *own], overwrite, files.ms.grid)
+    output = Output(Path(out), Packing(compress, cog, creation_options or {}), nodata, bit_depth, overwrite)
+    delivery = find_delivery(pan, ms, sensor)
+    own = [str(path) for path in (*checkpoints, sensor, pan) if isinstance(path, str | Path)]
+    if delivery.granule is not None:
+        sharpen_stack(delivery.granule, request, checkpoints, settings, output, [*delivery.files, *own])
+    elif checkpoints[1:]:
+        raise UserError("Give one checkpoint. Only a Sentinel-2 product takes two, one for each resolution.")
+    else:
+        _sharpen_pair(delivery, request, settings, output, [*delivery.files, *own])
+
+
+def _sharpen_pair(
+    delivery: Delivery, request: Request, settings: Settings, output: Output, inputs: Sequence[str]
+) -> None:
+    model = open_checkpoint(request)
+    files = PairFiles(delivery.guide, delivery.ms, output.nodata, by_index=request.convention == "toolbox")
+    output.check([*files.paths, *inputs], files.ms.grid, [request.save_checkpoint])
     plan = Plan(request, model, delivery.inputs(files))
     _check_convention(files, plan.optics.convention)
-    rows = max(SURVEY_TILE, tile or 0) // files.layout.ratio + _MARGINS
-
     with (
         Pair(files, plan.optics.sensor, "guide") as pair,
-        pair.block_cache(rows),
+        pair.block_cache(rows_in_memory(pair.ratio, settings.tile)),
         Engine(pair, plan, settings) as engine,
     ):
-        fill = nodata_for(files, nodata)
-        bits = bit_depth
-        if files.ms.dtype.kind == "u":
-            stated = (files.ms.rasters[0].bits if bit_depth is None else bit_depth, packing.bits)
-            bits = min((one for one in stated if one is not None), default=None)
-            if packing.bits and (fill or 0) >= 2**packing.bits:
-                raise UserError(
-                    f"NBITS={packing.bits} cannot hold the nodata value, {fill:g}. Pass --nodata 0."
-                )
-        encode = Encoding(files.ms.dtype, fill, bits)
-        if engine.is_empty:
-            raise UserError(
-                f"{files.names} have no valid pixel in common. If zero is a real value, pass --nodata none."
-            )
-        engine.fit()
-        if fill is None and engine.has_nodata:
-            encode = Encoding(files.ms.dtype, fallback_nodata(files), bits)
+        bands = band_info(files.ms, plan.written)
+        encode = output.encoding(files.ms, nodata_for(files.ms, output.nodata), bands)
+        fit(engine, files)
+        if encode.nodata is None and engine.has_nodata:
+            encode = replace(encode, nodata=fallback_nodata(files))
         window = pair.overlap.moved(*(files.guide.grid.offset_of(pair.grid) or (0, 0)))
         model_of_pan = files.guide.rasters[0].sensor_model.from_corner(window.row, window.col)
-        metadata = Metadata(band_info(files.ms, plan.written), _tags(plan, engine), model_of_pan)
-        with geotiff(out, files.guide.grid.cropped(window), encode, metadata, packing) as write:
+        metadata = Metadata(bands, method_tags(plan, engine), model_of_pan)
+        with geotiff(
+            output.path, files.guide.grid.cropped(window), encode, metadata, output.packing
+        ) as write:
             for part, values in engine.results(encode):
                 write(part, values)
-    log.info("Wrote %s: %d×%d pixels, %d bands, by %s.", out, *window[2:], len(plan.keep), plan.name)
-
-
-def nodata_for(files: PairFiles, given: Nodata) -> float | None:
-    """The output's nodata value: the one given, else the MS's own, if its type can hold that."""
-    if not isinstance(given, str):
-        return given
-    tagged = (raster.nodata for raster in files.ms.rasters)
-    return next((value for value in tagged if value is not None and holds(files.ms.dtype, value)), None)
-
-
-def fallback_nodata(files: PairFiles) -> float:
-    """For an output that has invalid pixels though the MS names no value: NaN, the PAN's value, or zero."""
-    nan = any(raster.holds_nan for raster in files.ms.rasters + files.guide.rasters)
-    value = math.nan if nan else files.guide.rasters[0].nodata
-    return value if value is not None and holds(files.ms.dtype, value) else 0
-
-
-def band_info(ms: Stack, sensor: Sensor) -> list[BandInfo]:
-    """The facts of the bands in use, with the sensor's names where the files have none.
-
-    A file that is taken whole keeps its colours. Among picked bands the sensor knows better, as many files
-    call their first three bands red, green and blue whatever they are.
-    """
-    whole = len(ms.rasters) == 1 and sensor.selection == tuple(range(ms.count))
-    own_colours = whole or not set(_COLOURS) & {band.name for band in sensor.ms}
-    bands = []
-    for position, band in zip(sensor.selection, sensor.bands, strict=True):
-        info = ms.bands[position]
-        if not own_colours:
-            info = info._replace(colour=_COLOURS.get(band.name, ColorInterp.undefined))
-        bands.append(info._replace(name=info.name or (None if sensor.name == "generic" else band.name)))
-    return bands
+    log.info("Wrote %s: %d×%d pixels, %d bands, by %s.", output.path, *window[2:], len(bands), plan.name)
 
 
 def _check_convention(files: PairFiles, convention: str) -> None:
@@ -149,15 +127,3 @@ def _check_convention(files: PairFiles, convention: str) -> None:
         log.warning(
             "%s was degraded under the %s convention. Pass --convention %s.", files.ms.name, made, made
         )
-
-
-def _tags(plan: Plan, engine: Engine) -> dict[str, str]:
-    tags = {"PANSHARP_METHOD": plan.name, "PANSHARP_SENSOR": plan.optics.sensor.name}
-    if plan.checkpoint is not None:
-        tags["PANSHARP_CHECKPOINT"] = f"step {plan.checkpoint.step}"
-        tags["PANSHARP_CHECKPOINT"] += ", trained on simulated data" * plan.checkpoint.data["simulated"]
-    if engine.shifts is not None:
-        tags["PANSHARP_REGISTER"] = engine.register
-        shifts = engine.shifts.bands[plan.keep].tolist()
-        tags["PANSHARP_SHIFTS"] = "; ".join(f"{rows:.2f} {cols:.2f}" for rows, cols in shifts)
-    return tags | engine.tags

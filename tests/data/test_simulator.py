@@ -27,8 +27,15 @@ def assert_well_formed(scene, sensor, size):
         assert 1 <= image.min() < image.max() <= (sensor.max_value or 2047)
 
 
-@pytest.mark.parametrize("convention", CONVENTIONS)
-@pytest.mark.parametrize("name", conf_choices("sensor"))
+@pytest.mark.parametrize(
+    ("name", "convention"),
+    [
+        (name, convention)
+        for name in conf_choices("sensor")
+        for convention in CONVENTIONS
+        if (name, convention) != ("sentinel2_60m", "toolbox")  # which has no ratio of 6
+    ],
+)
 def test_flawless_ms_is_the_reduced_truth(name, convention):
     optics = make_optics(load_sensor(name, Layout(bands=5, guide_bands=1, ratio=4)), convention)
     scene = simulate(optics, 16, seed=1, noise=0)

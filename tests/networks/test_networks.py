@@ -68,6 +68,10 @@ def test_the_shipped_sizes_on_sentinel2(name, expected):
 @pytest.mark.parametrize("name", NETWORKS)
 def test_every_network_fits_every_sensor(name, sensor):
     optics = make_optics(load_sensor(sensor, Layout(5, 1, 8)))
+    if optics.ratio == 6 and name in ("bdpn", "pyramid_fusenet"):
+        with pytest.raises(UserError, match="ratio of 6"):
+            small_network(name, optics)
+        return
     bands, ratio = len(optics.sensor.bands), optics.ratio
     guide = torch.rand(2, len(optics.sensor.guide), 5 * ratio, 3 * ratio)
     assert small_network(name, optics)(torch.rand(2, bands, 5, 3), guide).shape == (

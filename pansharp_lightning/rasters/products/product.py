@@ -6,6 +6,7 @@ from pathlib import PurePosixPath
 from typing import Literal, NamedTuple, Protocol
 
 from pansharp_lightning.errors import UserError
+from pansharp_lightning.rasters.products.granule import Granule
 from pansharp_lightning.rasters.products.store import Store
 
 
@@ -27,6 +28,8 @@ class Product:
     files: tuple[str, ...]
     """The local files that belong to the delivery, as absolute paths."""
     description: str
+    granule: Granule | None = None
+    """All the bands of a Sentinel-2 scene, of which `guide` and `ms` are the 10 m and 20 m ones it has."""
 
 
 class Found(NamedTuple):
@@ -40,6 +43,8 @@ class Found(NamedTuple):
     """A `half` is a PAN without its MS or the reverse, which may lie in the folder next door. A `spare`, such
     as the vendor's own pansharpened image, counts only where there is nothing else.
     """
+    title: PurePosixPath | None = None
+    """What to call it among others in the store, where the first of `names` would not tell."""
 
 
 class Vendor(Protocol):

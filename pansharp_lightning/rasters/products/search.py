@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from pansharp_lightning.errors import UserError
-from pansharp_lightning.rasters.products import dimap, landsat, maxar
+from pansharp_lightning.rasters.products import dimap, landsat, maxar, safe, sentinel2
 from pansharp_lightning.rasters.products.product import Found, NotAProduct, Product, Vendor
 from pansharp_lightning.rasters.products.store import (
     METADATA_SUFFIXES,
@@ -20,9 +20,9 @@ from pansharp_lightning.rasters.products.store import (
 )
 from pansharp_lightning.sensor import Sensor
 
-_VENDORS: tuple[Vendor, ...] = (landsat, maxar, dimap)
+_VENDORS: tuple[Vendor, ...] = (landsat, maxar, dimap, sentinel2)
 _DEPTH = 5
-"""How many folders down a product may lie. Airbus nests its images up to four deep."""
+"""How many folders down a product may lie. Airbus and ESA nest their images up to four deep."""
 
 
 def open_product(path: str | Path) -> Product:
@@ -42,17 +42,17 @@ def open_product(path: str | Path) -> Product:
     if path.is_dir():
         return _in_folder(path)
     if is_archive(path.name):
-        return _choose(path, _find(open_archive(path))).open()
+        return _choose(path, find_products(open_archive(path))).open()
     return _described_by(path)
 
 
-def _find(store: Store) -> list[Found]:
+def find_products(store: Store) -> list[Found]:
     return [found for vendor in _VENDORS for found in vendor.find(store)]
 
 
 def _in_folder(folder: Path) -> Product:
     store = Folder(folder, _DEPTH)
-    found = _find(store)
+    found = find_products(store)
     if not found and not any(name.suffix.lower() in RASTER_SUFFIXES for name in store.names):
         archives = [name for name in store.names if is_archive(name.name)]
         if archives[1:]:
@@ -66,14 +66,17 @@ def _in_folder(folder: Path) -> Product:
 def _described_by(file: Path) -> Product:
     """Look in and below the file's folder; and for the other half of a bundle, in the folders next door."""
     own: list[Found] = []
+    if sentinel2.is_metadata(file.name):
+        found = sentinel2.find(Folder(file.parent, safe.DEPTH))
+        return _choose(file, [one for one in found if Name(file.name) in one.names]).open()
     if file.suffix.lower() in METADATA_SUFFIXES:
-        found = _find(Folder(file.parent, depth=1))
+        found = find_products(Folder(file.parent, depth=1))
         own = [one for one in found if Name(file.name) in one.names]
     if [one.state for one in own] != ["half"]:
         return _choose(file, own).open()
     folder = file.parent if file.parent.name not in ("", "..") else file.parent.resolve()
     with suppress(UserError):  # a parent folder that may not be listed
-        found = _find(Folder(folder.parent, depth=1))
+        found = find_products(Folder(folder.parent, depth=1))
         own = [one for one in found if Name(folder.name, file.name) in one.names] or own
     if own[0].state == "half":  # a damaged neighbour is the likely reason
         own += [one for one in found if one.state == "damaged"]
@@ -83,7 +86,7 @@ def _described_by(file: Path) -> Product:
 def _choose(path: Path, found: Sequence[Found]) -> Found:
     if not found:
         raise NotAProduct(
-            f"{path} is not a Landsat (MTL), Maxar (IMD) or Pléiades (DIMAP) product. "
+            f"{path} is not a Landsat (MTL), Maxar (IMD), Pléiades (DIMAP) or Sentinel-2 product. "
             "Give a product's folder, archive or metadata file, or the PAN and MS rasters."
         )
     damaged = [one for one in found if one.state == "damaged"]
@@ -91,7 +94,7 @@ def _choose(path: Path, found: Sequence[Found]) -> Found:
     if wanted[1:]:
         advice = "Unpack it, and give" if path.is_file() and is_archive(path.name) else "Give"
         raise UserError(
-            f"{path} holds {_listed([one.names[0] for one in wanted], 'products')}. "
+            f"{path} holds {_listed([one.title or one.names[0] for one in wanted], 'products')}. "
             f"{advice} the folder or metadata file of one."
         )
     return wanted[0]

@@ -2,6 +2,7 @@
 
 import gzip
 import os
+import re
 import tarfile
 import zipfile
 import zlib
@@ -64,8 +65,10 @@ class Store(ABC):
 class Folder(Store):
     """The files in a folder (`depth` 0) and in its subfolders, down to `depth`."""
 
-    def __init__(self, path: Path, depth: int) -> None:
-        super().__init__(path, _walk(path, Name(), depth))
+    def __init__(self, path: Path, depth: int = 0, files: Iterable[Path] | None = None) -> None:
+        """`files` are the ones under `path`, where they have been listed already."""
+        listed = None if files is None else (Name(*file.relative_to(path).parts) for file in files)
+        super().__init__(path, _walk(path, Name(), depth) if listed is None else listed)
 
     def read(self, name: Name, size: int = METADATA_LIMIT) -> bytes:
         try:
@@ -192,6 +195,13 @@ def is_archive(name: str) -> bool:
 
 def open_archive(path: Path) -> Store:
     return next(kind for suffix, kind in _ARCHIVES.items() if path.name.lower().endswith(suffix))(path)
+
+
+def in_archive(source: str) -> tuple[Path, Name] | None:
+    """The archive on disk, and the file in it, that a path of GDAL's stands for."""
+    match = re.fullmatch(r"/vsi(?:zip|tar)/\{?(.+?\.(?:zip|tar|tar\.gz|tgz))\}?/(.+)", source, re.IGNORECASE)
+    archive = match and local_file(match[1])
+    return (archive, _name(match[2])) if match and archive else None
 
 
 def _name(member: str) -> Name:

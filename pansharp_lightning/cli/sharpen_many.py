@@ -1,0 +1,110 @@
+"""`pansharp sharpen FOLDER OUT_FOLDER`: many scenes, shared out over devices or array jobs."""
+
+import logging
+from collections.abc import Generator, Mapping, Sequence
+from contextlib import closing
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from pansharp_lightning.cli.sharpen_workers import Failure, Task, attempt, share_out
+from pansharp_lightning.errors import PansharpError, UserError
+from pansharp_lightning.files import make_folder
+from pansharp_lightning.rasters.writer import Packing, is_finished
+from pansharp_lightning.scenes.engine import Settings
+from pansharp_lightning.scenes.plan import Inputs, Plan, Request, open_checkpoint
+from pansharp_lightning.scenes.scene_folder import Job, find_jobs, is_scene_list
+from pansharp_lightning.sensor import Layout, named_sensor
+
+log = logging.getLogger(__name__)
+
+_SHOWN = 20
+
+
+def find_many(source: str, out: str, sensor: str | None, shared: bool) -> list[Job] | None:
+    """The scenes, or None if `source` is to be sharpened as one. `shared`: with a shard or many devices."""
+    root, to_file = Path(source).expanduser(), Path(out).suffix.lower() in (".tif", ".tiff", ".gtiff")
+    if is_scene_list(root) and to_file:
+        raise UserError(f"{source} lists scenes, so the output must be a folder, and {out} names a file.")
+    if to_file or not (is_scene_list(root) or root.is_dir()):
+        return None
+    jobs, left_out = find_jobs(root, None if sensor is None else named_sensor(sensor))
+    to_folder = shared or is_scene_list(root) or out.endswith(("/", "\\")) or Path(out).is_dir()
+    if len(jobs) < 2 and not to_folder:
+        return None
+    if not jobs:
+        raise UserError(
+            f"{root} holds no product and no PAN and MS pair{f' ({left_out[0]})' if left_out else ''}. "
+            "Name the files alike, as in scene_PAN.tif and scene_MS.tif, or give a CSV list with the columns "
+            "pan and ms."
+        )
+    if left_out:
+        log.warning("Left out (%d):\n  %s", len(left_out), _some(left_out, "\n  "))
+    return jobs
+
+
+def sharpen_many(
+    jobs: Sequence[Job],
+    folder: Path,
+    shard: tuple[int, int],
+    devices: Sequence[str],
+    options: Mapping[str, Any],
+) -> None:
+    """`options` are those of `sharpen_files`. Raises at the end if any scene failed."""
+    _check(options, devices)
+    make_folder(folder, "Write the outputs elsewhere.")
+    index, count = shard
+    own = jobs[(index - 1) % count :: count]
+    tasks = [Task(job, job.output(folder)) for job in own]
+    tasks = [task for task in tasks if options["overwrite"] or not is_finished(task.out)]
+    log.info("%d of %d scenes are to be sharpened.", len(tasks), len(jobs))
+    outcomes: Generator[tuple[Task, Failure | None], None, None]
+    if len(devices) == 1:
+        outcomes = ((task, attempt(task, {**options, "device": devices[0]})) for task in tasks)
+    else:
+        threads = options["threads"] or max(
+            1, torch.get_num_threads() // max(1, min(len(devices), len(tasks)))
+        )
+        outcomes = share_out(tasks, devices, {**options, "threads": threads, "progress": False})
+    failures: dict[str, Failure] = {}
+    written = 0
+    with closing(outcomes):
+        for task, failure in outcomes:
+            if failure is None:
+                written += 1
+            elif failure.no_scene:
+                log.warning("Left out %s: it holds no product.", task.job.origin)
+            else:
+                failures[task.job.name] = failure
+                log.warning("%s failed: %s", task.job.name, failure.message)
+    finished = len(own) - len(tasks)
+    log.info("Sharpened %d scenes into %s, and skipped %d that were finished.", written, folder, finished)
+    if failures:
+        kind = UserError if all(failure.is_mistake for failure in failures.values()) else PansharpError
+        raise kind(
+            f"{len(failures)} of {len(own)} scenes failed: {_some(sorted(failures), ', ')}. "
+            "Mend what is said above, and run the command again: finished scenes are skipped."
+        )
+    if len(own) == len(jobs) and not written + finished:
+        raise UserError("None of the archives holds a product. Unpack them, and give the folder.")
+
+
+def _check(options: Mapping[str, Any], devices: Sequence[str]) -> None:
+    """A mistake in the flags is told once, and not for each scene."""
+    if options["save_checkpoint"] is not None:
+        raise UserError("--save-checkpoint keeps the network of one scene. Leave it out, or give one scene.")
+    Packing(options["compress"])
+    for device in devices:
+        Settings(options["register"], options["tile"], device, options["threads"])
+    stated = {field.name: options[field.name] for field in fields(Request) if field.name in options}
+    stated["checkpoint"] = next(iter(options["checkpoint"] or ()), None)
+    request = Request(**stated)
+    Plan(Request(request.method, None, "generic", request.convention), None, Inputs("", Layout(4, 1, 4)))
+    for path in options["checkpoint"] or ():
+        open_checkpoint(replace(request, checkpoint=path))
+
+
+def _some(items: Sequence[str], separator: str) -> str:
+    return separator.join([*items[:_SHOWN], *[f"and {len(items) - _SHOWN} more"] * (len(items) > _SHOWN)])

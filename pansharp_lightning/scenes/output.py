@@ -1,0 +1,113 @@
+"""Where a sharpened scene goes, and what it inherits from its inputs and its method."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from rasterio.enums import ColorInterp
+
+from pansharp_lightning.errors import UserError
+from pansharp_lightning.files import make_folder
+from pansharp_lightning.rasters.encoding import Encoding, holds
+from pansharp_lightning.rasters.grid import Grid
+from pansharp_lightning.rasters.metadata import BandInfo
+from pansharp_lightning.rasters.pair import PairFiles, Stack
+from pansharp_lightning.rasters.raster import Nodata
+from pansharp_lightning.rasters.writer import Packing, check_replaceable, check_target
+from pansharp_lightning.scenes.engine import SURVEY_TILE, Engine
+from pansharp_lightning.scenes.plan import Plan
+from pansharp_lightning.sensor import Sensor
+
+COLOURS = {"red": ColorInterp.red, "green": ColorInterp.green, "blue": ColorInterp.blue}
+_MARGINS = 64  # about what a tile's margins add to its height, in MS pixels
+
+
+@dataclass(frozen=True)
+class Output:
+    """What the user said of the file to write."""
+
+    path: Path
+    packing: Packing
+    nodata: Nodata
+    bit_depth: int | None
+    overwrite: bool
+
+    def check(self, inputs: Sequence[str], ms_grid: Grid, checkpoints: Sequence[str | Path | None]) -> None:
+        """Refuse now, and not after the long work, a GeoTIFF or a checkpoint that may not be written."""
+        check_target(self.path, inputs, self.overwrite, ms_grid)
+        for path in (Path(name) for name in checkpoints if name is not None):
+            if path.resolve() == self.path.resolve():
+                raise UserError(
+                    f"{path} is named as the output and as the checkpoint. Give each its own file."
+                )
+            check_replaceable(path, inputs, self.overwrite, "adapted.ckpt")
+            make_folder(path.parent, "Save the checkpoint elsewhere.")
+
+    def encoding(self, like: Stack, fill: float | None, bands: Sequence[BandInfo]) -> Encoding:
+        """For `bands`, in the type of `like`, and in its bit depth unless another was asked for."""
+        bits, packed = self.bit_depth, self.packing.bits
+        if like.dtype.kind == "u":
+            stated = (like.rasters[0].bits if bits is None else bits, packed)
+            bits = min((one for one in stated if one is not None), default=None)
+            if packed and (fill or 0) >= 2**packed:
+                raise UserError(f"NBITS={packed} cannot hold the nodata value, {fill:g}. Pass --nodata 0.")
+        return Encoding(like.dtype, fill, bits, [band.added for band in bands])
+
+
+def nodata_for(ms: Stack, given: Nodata) -> float | None:
+    """The output's nodata value: the one given, else the MS's own, if its type can hold that."""
+    if not isinstance(given, str):
+        return given
+    tagged = (raster.nodata for raster in ms.rasters)
+    return next((value for value in tagged if value is not None and holds(ms.dtype, value)), None)
+
+
+def fallback_nodata(files: PairFiles) -> float:
+    """For an output that has invalid pixels though the MS names no value: NaN, the PAN's value, or zero."""
+    nan = any(raster.holds_nan for raster in files.ms.rasters + files.guide.rasters)
+    value = math.nan if nan else files.guide.rasters[0].nodata
+    return value if value is not None and holds(files.ms.dtype, value) else 0
+
+
+def band_info(ms: Stack, sensor: Sensor) -> list[BandInfo]:
+    """The facts of the bands in use, with the sensor's names where the files have none.
+
+    A file that is taken whole keeps its colours. Among picked bands the sensor knows better, as many files
+    call their first three bands red, green and blue whatever they are.
+    """
+    whole = len(ms.rasters) == 1 and sensor.selection == tuple(range(ms.count))
+    own_colours = whole or not set(COLOURS) & {band.name for band in sensor.ms}
+    bands = []
+    for position, band in zip(sensor.selection, sensor.bands, strict=True):
+        info = ms.bands[position]
+        if not own_colours:
+            info = info._replace(colour=COLOURS.get(band.name, ColorInterp.undefined))
+        bands.append(info._replace(name=info.name or (None if sensor.name == "generic" else band.name)))
+    return bands
+
+
+def fit(engine: Engine, files: PairFiles) -> None:
+    if engine.is_empty:
+        raise UserError(
+            f"{files.names} have no valid pixel in common. If zero is a real value, pass --nodata none."
+        )
+    engine.fit()
+
+
+def method_tags(plan: Plan, engine: Engine) -> dict[str, str]:
+    """How the result was made. It is known after the fit."""
+    tags = {"PANSHARP_METHOD": plan.name, "PANSHARP_SENSOR": plan.optics.sensor.name}
+    if plan.checkpoint is not None:
+        tags["PANSHARP_CHECKPOINT"] = f"step {plan.checkpoint.step}"
+        tags["PANSHARP_CHECKPOINT"] += ", trained on simulated data" * plan.checkpoint.data["simulated"]
+    if engine.shifts is not None:
+        tags["PANSHARP_REGISTER"] = engine.register
+        shifts = engine.shifts.bands[plan.keep].tolist()
+        tags["PANSHARP_SHIFTS"] = "; ".join(f"{rows:.2f} {cols:.2f}" for rows, cols in shifts)
+    return tags | engine.tags
+
+
+def rows_in_memory(ratio: int, tile: int | None) -> int:
+    """The height of the engine's windows with their margins, in MS pixels."""
+    return max(SURVEY_TILE, tile or 0) // ratio + _MARGINS
