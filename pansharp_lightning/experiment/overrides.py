@@ -3,6 +3,8 @@
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
+from functools import cache
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, cast
 from zlib import crc32
@@ -30,6 +32,8 @@ JOB_FLAG = "--job"
 """With a folder, the command of one job of a sweep. It is internal."""
 
 _MULTIRUN = ("-m", "--multirun", "hydra.mode=MULTIRUN")
+_VALUED = ("--config-dir", "-cd", "--config-name", "-cn", "--config-path", "-cp")
+_SENSOR_FILES: dict[str, str] = {}
 _EXTRAS = {
     "hydra/sweeper/optuna": "search",
     "hydra/launcher/joblib": "joblib",
@@ -96,8 +100,16 @@ def prepare_overrides(arguments: Sequence[str], sweeping: bool = False) -> list[
             argument = f"{key}={quoted(value)}"
         prepared.append(argument)
     # Hydra's parser takes the overrides as one run of words, so a flag between them would end it.
-    flags = [argument for argument in prepared if argument in _MULTIRUN[:2]]
-    return flags + [argument for argument in prepared if argument not in flags]
+    flags, overrides = list[str](), list[str]()
+    for before, argument in pairwise(["", *prepared]):
+        is_flag = argument in _MULTIRUN[:2] or argument.partition("=")[0] in _VALUED or before in _VALUED
+        (flags if is_flag else overrides).append(argument)
+    return flags + overrides
+
+
+def as_typed(overrides: Sequence[str]) -> list[str]:
+    """The prepared overrides of one job, with a sensor's file in place of the choice that stood for it."""
+    return [_SENSOR_FILES.get(override, override) for override in overrides]
 
 
 def _parses(override: str) -> bool:
@@ -113,6 +125,7 @@ def _sensor_choice(sensor: str) -> str:
         return sensor
     choice = re.sub(r"\W", "_", Path(sensor).stem, flags=re.ASCII) + f"_file_{crc32(sensor.encode()):08x}"
     ConfigStore.instance().store(choice, sensor_settings(sensor), group="sensor")
+    _SENSOR_FILES[f"sensor={choice}"] = f"sensor={sensor}"
     return choice
 
 
@@ -127,7 +140,7 @@ def explain(error: Exception, overrides: Sequence[str]) -> UserError:
     text = str(error)
     if missing := re.match(r"(?:Could not override|Error merging override) '?([\w.]+)", text):
         key, chosen = missing[1], _chosen(overrides)
-        keys = _keys(chosen)
+        keys = _keys(*chosen)
         if key not in keys:
             return _unknown_key(key, keys, chosen)
     if isinstance(error, OverrideParseException):
@@ -143,7 +156,7 @@ def _unknown_key(key: str, keys: list[str], chosen: list[str]) -> UserError:
     group = key.partition(".")[0]
     others = [override for override in chosen if not override.startswith(f"{group}=")]
     if owners := [
-        f"{group}={name}" for name in conf_choices(group) if key in _keys([*others, f"{group}={name}"])
+        f"{group}={name}" for name in conf_choices(group) if key in _keys(*others, f"{group}={name}")
     ]:
         return UserError(f"{key} is a key of {' and '.join(owners[:3])}. Choose that too, or drop the key.")
     siblings = [known for known in keys if known.rpartition(".")[0] == key.rpartition(".")[0]]
@@ -159,7 +172,8 @@ def _chosen(overrides: Sequence[str]) -> list[str]:
     ]
 
 
-def _keys(chosen: list[str]) -> list[str]:
+@cache  # the jobs of a grid repeat one mistake
+def _keys(*chosen: str) -> list[str]:
     def walk(node: Any, prefix: str) -> Iterator[str]:
         for name, value in node.items() if isinstance(node, dict) else ():
             if not name.startswith("_"):
@@ -169,7 +183,7 @@ def _keys(chosen: list[str]) -> list[str]:
     in_a_sweep = GlobalHydra.instance().is_initialized()
     try:
         with nullcontext() if in_a_sweep else initialize_config_dir(str(conf_dir()), version_base="1.3"):
-            config = OmegaConf.to_container(compose("config", chosen))
+            config = OmegaConf.to_container(compose("config", list(chosen)))
     except HydraException:
         return []
     return [*walk(config, ""), "experiment", "sweep", "hydra.run.dir", "hydra.sweep.dir"]

@@ -18,13 +18,18 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from pansharp_lightning.errors import UserError
-from pansharp_lightning.experiment.overrides import explain, quoted, run_config
+from pansharp_lightning.experiment.overrides import as_typed, explain, quoted, run_config
 from pansharp_lightning.experiment.sweep.jobs import Job
 from pansharp_lightning.files import conf_dir
 
 
 def parse(overrides: Sequence[str]) -> list[Override]:
     return OverridesParser.create(GlobalHydra.instance().config_loader()).parse_overrides(list(overrides))
+
+
+def _steers(override: Override) -> bool:
+    """Whether it is about the whole sweep, and not about its jobs."""
+    return override.is_hydra_override() or override.key_or_group.partition(".")[0] == "sweep"
 
 
 class Composer:
@@ -35,12 +40,11 @@ class Composer:
         parsed = parse(overrides)
         self.shared = [str(one.input_line) for one in parsed if one.key_or_group == "sweep"]
         """The choice of a ready sweep, whose file may set keys of every job."""
-        own = [one for one in parsed if one.is_hydra_override() or one.key_or_group.split(".")[0] == "sweep"]
-        self.arguments = [str(one.input_line) for one in parsed if one not in own]
+        self.arguments = [str(one.input_line) for one in parsed if not _steers(one)]
         """The overrides that describe jobs."""
         if any(one.is_sweep_override() for one in parsed if one.key_or_group == "sweep"):
             raise UserError("sweep= has several values. Run one sweep at a time.")
-        self.config = self._whole([str(one.input_line) for one in own])
+        self.config = self._whole([str(one.input_line) for one in parsed if _steers(one)])
         """With Hydra's launcher and sweeper."""
         self.context = HydraContext(self._loader, Callbacks(self.config))
 
@@ -61,9 +65,9 @@ class Composer:
         try:
             config = self._loader.load_sweep_config(self.config, [*self.shared, *overrides])
             with self.resolving(config):
-                return Job(list(overrides), run_config(config)), config
+                return Job(as_typed(overrides), run_config(config)), config
         except (HydraException, OmegaConfBaseException) as error:
-            return Job(list(overrides), None, str(explain(error, overrides))), None
+            return Job(as_typed(overrides), None, str(explain(error, overrides))), None
 
     def folder_name(self, config: DictConfig | None, number: int) -> str:
         if config is None:

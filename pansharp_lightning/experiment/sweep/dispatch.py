@@ -14,7 +14,7 @@ from hydra.core.utils import JobStatus
 from omegaconf import DictConfig, OmegaConf
 
 from pansharp_lightning.errors import UserError
-from pansharp_lightning.experiment.overrides import quoted
+from pansharp_lightning.experiment.overrides import prepare_overrides, quoted
 from pansharp_lightning.experiment.sweep.composer import Composer
 from pansharp_lightning.experiment.sweep.jobs import Job, JobFolder, placing
 from pansharp_lightning.experiment.sweep.processes import supervise
@@ -84,7 +84,7 @@ class Dispatcher:
         batch = [
             [
                 *self.composer.shared,
-                *job.overrides,
+                *prepare_overrides(job.overrides),
                 here,
                 f"hydra.sweep.subdir={_literal(self.name(folder))}",
             ]

@@ -5,7 +5,8 @@ import importlib
 import signal
 
 # A scheduler signals every process. The server must outlive the job that is saving, and ends with the sweep.
-signal.signal(signal.SIGTERM, signal.SIG_IGN)
+for number in (signal.SIGINT, signal.SIGTERM):
+    signal.signal(number, signal.SIG_IGN)
 
 gc.disable()
 for module in ("pansharp_lightning.experiment.run", "torch._dynamo", "matplotlib.figure"):

@@ -17,6 +17,7 @@ from contextlib import contextmanager, nullcontext, suppress
 from itertools import count
 from multiprocessing.process import BaseProcess
 from pathlib import Path
+from types import ModuleType
 
 from filelock import Timeout
 
@@ -40,7 +41,11 @@ def supervise(folder: JobFolder, gpus_of: Path | None) -> None:
     context = multiprocessing.get_context("forkserver") if _POSIX else multiprocessing.get_context("spawn")
     context.set_forkserver_preload(_PRELOADED)
     process = context.Process(target=_work, args=(folder.path, dict(os.environ), gpus_of))
-    process.start()
+    main, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
+    try:
+        process.start()  # the job would first run the caller's script again, if it could find it
+    finally:
+        sys.modules["__main__"] = main
     try:
         process.join()
     except BaseException as stop:
@@ -82,6 +87,7 @@ def _work(path: Path, environment: dict[str, str], gpus_of: Path | None) -> None
     if _POSIX:
         os.setpgrp()
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     os.environ.clear()
     os.environ.update(environment)
     threading.Thread(target=_stop_with_the_sweep, daemon=True).start()

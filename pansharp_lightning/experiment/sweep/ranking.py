@@ -19,7 +19,9 @@ class Labelled(NamedTuple):
 
 
 def labelled(jobs: Sequence[Placed], sweep: Path) -> list[Labelled]:
-    shared = set.intersection(*(set(job.overrides) for job, _ in jobs)) if len(jobs) > 1 else set()
+    shared = set.intersection(*(set(job.overrides) for job, _ in jobs)) if jobs else set()
+    if len(jobs) == 1:  # named by its choices
+        shared = {one for one in shared if "." in one.partition("=")[0]}
     return [
         Labelled(
             os.path.relpath(one.folder.path, sweep),
