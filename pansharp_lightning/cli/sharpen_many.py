@@ -25,14 +25,14 @@ _SHOWN = 20
 
 def find_many(source: str, out: str, sensor: str | None, shared: bool) -> list[Job] | None:
     """The scenes, or None if `source` is to be sharpened as one. `shared`: with a shard or many devices."""
-    root, to_file = Path(source).expanduser(), Path(out).suffix.lower() in (".tif", ".tiff", ".gtiff")
+    root, is_folder = Path(source).expanduser(), out.endswith(("/", "\\")) or Path(out).is_dir()
+    to_file = not is_folder and Path(out).suffix[1:3].isalpha()
     if is_scene_list(root) and to_file:
         raise UserError(f"{source} lists scenes, so the output must be a folder, and {out} names a file.")
     if to_file or not (is_scene_list(root) or root.is_dir()):
         return None
     jobs, left_out = find_jobs(root, None if sensor is None else named_sensor(sensor))
-    to_folder = shared or is_scene_list(root) or out.endswith(("/", "\\")) or Path(out).is_dir()
-    if len(jobs) < 2 and not to_folder:
+    if len(jobs) < 2 and not (is_folder or shared or is_scene_list(root)):
         return None
     if not jobs:
         raise UserError(

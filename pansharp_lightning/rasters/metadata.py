@@ -18,6 +18,7 @@ RATIO_TAG = "PANSHARP_RATIO"
 OFFSET_TAG = "PANSHARP_ADD_OFFSET"
 """Marks a file whose bands' offsets are radiometric ones, and gives each in stored units."""
 
+_STORED = ("uint16", "int16", "uint32", "int32")  # a copy in another type has probably been rescaled
 _NO_COLOUR = {ColorInterp.gray, ColorInterp.undefined, ColorInterp.palette}
 _RGB = [ColorInterp.red, ColorInterp.green, ColorInterp.blue]
 
@@ -52,7 +53,7 @@ def _calibrated(dataset: Any, bands: list[BandInfo]) -> list[BandInfo]:
     alone = len(bands) == 1 and safe.band_file(PurePath(source))
     if OFFSET_TAG in dataset.tags() or (alone and math.isclose(bands[0].scale * safe.QUANTIFICATION, 1)):
         return [band._replace(added=round(band.offset / (band.scale or 1), 3)) for band in bands]
-    if alone and dataset.dtypes[0] == "uint16" and (stated := safe.calibration(source)):
+    if alone and dataset.dtypes[0] in _STORED and (stated := safe.calibration(source)):
         added, unit = stated
         return [bands[0]._replace(scale=1 / unit, offset=added / unit, added=added)]
     return bands

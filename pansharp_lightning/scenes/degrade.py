@@ -51,7 +51,7 @@ def degrade_files(
     for path in paths:
         check_target(path, [*files.paths, *delivery.files], overwrite)
     optics = Plan(
-        Request(sensor=sensor, convention=convention, bands=bands), None, delivery.inputs(files)
+        Request("exp", sensor=sensor, convention=convention, bands=bands), None, delivery.inputs(files)
     ).optics
     ratio, margin = optics.ratio, wald_margin(optics)
     with (

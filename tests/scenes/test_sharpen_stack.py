@@ -9,12 +9,24 @@ from hypothesis import strategies as st
 
 from pansharp_lightning import UserError, assess, degrade_files, load_sensor, sharpen_files
 from pansharp_lightning.imaging.optics import make_optics
+from pansharp_lightning.imaging.windows import Window
 from pansharp_lightning.rasters.products import open_product
+from pansharp_lightning.rasters.raster import Raster
 from pansharp_lightning.scenes.plan import Request
 from pansharp_lightning.scenes.stack_plan import plan_stack
 from tests.commands import refusal
 from tests.models import write_checkpoint
-from tests.sentinel2 import METRES, band_path, read, reflectance, write_bands, write_safe, zipped
+from tests.sentinel2 import (
+    METRES,
+    band_path,
+    product_xml,
+    read,
+    reflectance,
+    write_band,
+    write_bands,
+    write_safe,
+    zipped,
+)
 
 FINE, MIDDLE, COARSE = ([band for band in METRES if METRES[band] == metres] for metres in (10, 20, 60))
 OFFSETS = {band: -1000 - 10 * number for number, band in enumerate(METRES)}
@@ -146,6 +158,24 @@ def test_only_the_bands_asked_for_are_needed(plain, stack, out, tmp_path, caplog
     assert "has no B01 or B09" in caplog.text
     with pytest.raises(UserError, match=r"without the band B09 \(60 m\)"):
         stack(some, bands="B09")
+
+
+def test_an_output_among_the_bands_is_no_second_scene(tmp_path):
+    folder = write_bands(tmp_path, size=12)
+    for _ in range(2):
+        sharpen_files(folder, None, folder / "sharp_B8A.tif", "exp", bands="B8A", overwrite=True)
+    assert list(read(folder / "sharp_B8A.tif")) == ["B8A"]
+
+
+def test_an_offset_holds_for_its_own_scene_alone(tmp_path):
+    """A band's file may state its own; an XML that lists other files says nothing of it."""
+    listed = "<IMAGE_FILE>T33UUB_20230821T221941_B05</IMAGE_FILE><PROC"
+    (tmp_path / "MTD_MSIL2A.xml").write_text(product_xml("2A", OFFSETS).replace("<PROC", listed))
+    names = ("T33UUB_20230821T221941_B05.tif", "T33UUB_20180101T101010_B05.tif", "own_B05.tif")
+    paths = [write_band(tmp_path / name, np.full((1, 2, 2), 1500), 20) for name in names]
+    with rasterio.open(paths[2], "r+") as file:
+        file.scales, file.offsets = [1e-4], [-0.02]
+    assert [int(Raster(path).read(Window(0, 0, 1, 1))[0]) for path in paths] == [460, 1500, 1300]
 
 
 @pytest.mark.parametrize("band", ["B02", "B05"])

@@ -25,13 +25,17 @@ def find(store: Store) -> list[Found]:
     for name in store.names:
         if file := band_file(name):
             scenes[*folders_of(name), file.prefix][name] = file
+    guided = {key for key, files in scenes.items() if any(f.band in guide_names() for f in files.values())}
     found = []
     for (granule, product, prefix), files in scenes.items():
         described = [name for name in store.beside(product / "any") if is_metadata(name.name)]
         if described or granule != product or _is_sentinel2(prefix, {file.band for file in files.values()}):
             names = [*described, *files, *_companions(store, granule, product, prefix)]
             title = product if granule != product and product.name else product / prefix.rstrip("-_. ")
-            found.append(Found(names, partial(_open, store, title, files, names), title=title))
+            # Such as an earlier output that was named for its one band.
+            stray = (granule, product, prefix) not in guided and any(key[1] == product for key in guided)
+            opener = partial(_open, store, title, files, names)
+            found.append(Found(names, opener, "spare" if stray else "whole", title))
     products = {product for _, product, _ in scenes}
     for name in store.names:
         if PRODUCT_XML.fullmatch(name.name) and name.parent not in products:
