@@ -15,7 +15,7 @@ from hydra.core.utils import JobReturn, JobStatus
 from optuna.storages import RDBStorage
 from optuna.trial import FrozenTrial, TrialState
 
-from pansharp_lightning.errors import PansharpError, UserError, require_count, unknown
+from pansharp_lightning.errors import UserError, require_count, unknown
 from pansharp_lightning.experiment.sweep.composer import parse
 from pansharp_lightning.experiment.sweep.dispatch import Dispatcher, Placed
 from pansharp_lightning.experiment.sweep.jobs import JobFolder, lock, write_record
@@ -129,13 +129,8 @@ class Search:
                 raise UserError(f"Optuna cannot search these ranges: {error}") from error
 
     def launch(self, batch: Sequence[Sequence[str]], initial_job_idx: int) -> list[JobReturn]:
-        """What Hydra's sweeper asks of a launcher."""
-        return [
-            JobReturn(status=JobStatus.FAILED, _return_value=PansharpError("The job failed."))
-            if score is None
-            else JobReturn(status=JobStatus.COMPLETED, _return_value=score)
-            for score in self._scores(batch)
-        ]
+        """What Hydra's sweeper asks of a launcher. It fails a trial whose score is None."""
+        return [JobReturn(status=JobStatus.COMPLETED, _return_value=score) for score in self._scores(batch)]
 
     def _scores(self, batch: Sequence[Sequence[str]]) -> list[float | None]:
         """Do the jobs of the running trials."""
