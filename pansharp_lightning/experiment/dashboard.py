@@ -50,6 +50,11 @@ def _column(key: str) -> str:
     return key if key in COLUMNS else f"settings.{key}"
 
 
+def _literal(text: str) -> str:
+    """For a filter, which is read as Python after its =, < and > are rewritten, even inside quotes."""
+    return "'" + "".join(char if char.isalnum() else f"\\U{ord(char):08x}" for char in text) + "'"
+
+
 def workspace(entity: str, project: str, group: str | None, by: Sequence[str]) -> Any:
     """Runs that agree in the columns `by` are one series, shown as their mean and standard error."""
     import wandb_workspaces.reports.v2 as panels
@@ -82,7 +87,7 @@ def workspace(entity: str, project: str, group: str | None, by: Sequence[str]) -
         "GAN stage": curves(_GAN_CURVES),
         "Images": [
             panels.MediaBrowser(title="Preview", media_keys=["preview"]),
-            panels.MediaBrowser(title="Crops", media_keys=["crops"]),
+            panels.MediaBrowser(title="Crops", media_keys=["crops/reduced", "crops/full"]),
             panels.WeavePanelSummaryTable(table_name="images"),
         ],
     }
@@ -93,7 +98,7 @@ def workspace(entity: str, project: str, group: str | None, by: Sequence[str]) -
         sections=[views.Section(name=n, panels=p, is_open=n != "GAN stage") for n, p in sections.items()],
         settings=views.WorkspaceSettings(x_axis=STEP, max_runs=50),
         runset_settings=views.RunsetSettings(
-            filters=[views.Metric("Group") == group] if group else "",
+            filters=f"Metric('Group') == {_literal(group)}" if group else "",
             # Scores of different test data are never averaged together.
             groupby=[views.Config(key) for key in (*by, "test_fingerprint")],
         ),

@@ -79,7 +79,7 @@ class WandbLoggers(Loggers):
                 mode=mode,
                 resume="allow" if known else None,
                 reinit="create_new",
-                settings=wandb.Settings(**waits),
+                settings=wandb.Settings(quiet=True, **waits),
             )
 
         try:
@@ -120,13 +120,13 @@ class WandbLoggers(Loggers):
             images.setdefault(tuple(score[key] for key in keys), {})[score["index"]] = float(score["value"])
         rows = [[*image, *map(values.get, indexes)] for image, values in images.items()]
         try:
-            results = {
+            results: dict[str, Any] = {
                 "preview": wandb.Image(str(folder.preview)),
-                "crops": [
-                    wandb.Image(str(p), caption=p.stem) for p in sorted(folder.crops.glob("*-0-*.png"))
-                ],
                 "images": wandb.Table(columns=[*keys, *indexes], data=rows),
             }
+            for crop in sorted(folder.crops.glob("*-0-*.png")):
+                resolution, _, what = crop.stem.split("-")
+                results.setdefault(f"crops/{resolution}", []).append(wandb.Image(str(crop), caption=what))
             run.log(results, step=max(self._next_row, self._first_row), commit=True)
             facts = {key: metrics[key] for key in COLUMNS}
             artifact = wandb.Artifact(f"model-{run.id}", type="model", metadata=facts)

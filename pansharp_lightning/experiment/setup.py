@@ -74,7 +74,7 @@ class Setup:
         self.card: dict[str, Any] = {}
         """What every checkpoint says of the model. It is complete after `prepare`."""
         self.log = CsvLog(folder.log, self.members[0].simulated)
-        self.tester = self.trainer(**({"max_steps": 1} if self.stored else {}))
+        self.tester = self.trainer(max_steps=1) if self.stored else self.trainer()
         # Lightning knows the rank of the processes that it starts itself only once it has started them.
         self.leads = self.tester.is_global_zero and os.environ.get("LOCAL_RANK", "0") == "0"
         if not self.leads:

@@ -1,0 +1,82 @@
+"""Two DDP processes. They are started once, and this file is also the script that they run."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import pytest
+import torch
+
+from pansharp_lightning.methods.gan import Gan
+from pansharp_lightning.methods.supervised import Supervised
+from tests.commands import ROOT
+from tests.experiment.runs import GAN, Killed, assert_same_run, at_call, resume, rows, run, send, stored
+
+DDP = ("trainer=ddp", "trainer.devices=2")
+SCORING = ("checkpoint=alone/checkpoints/best.ckpt", "dataset.scene_size=48", "dataset.eval_size=16")
+ODD = (*SCORING, "dataset.max_test_images=3")
+
+
+def as_one_of_two():
+    run("alone", *GAN, *DDP)
+    # Only the second process gets the signal.
+    action = send(signal.SIGTERM) if os.environ["LOCAL_RANK"] == "1" else int
+    with at_call(Supervised, "training_step", 3, action), pytest.raises(SystemExit, match="143"):
+        run("stopped", *GAN, *DDP)
+    assert stored("stopped")["global_step"] == 3
+    with at_call(Gan, "training_step", 3), suppress(Killed):
+        resume("stopped")
+    resume("stopped")
+    torch.distributed.barrier()
+    run("scored", *ODD, *DDP, "logger=wandb")
+
+
+@pytest.fixture(scope="module")
+def home(tmp_path_factory):
+    home = tmp_path_factory.mktemp("processes")
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "WORLD_SIZE": "2", "OMP_NUM_THREADS": "1"}
+    shared |= {"PYTHONPATH": str(ROOT), "WANDB_DATA_DIR": str(home), "WANDB_CACHE_DIR": str(home)}
+    processes = [
+        subprocess.Popen([sys.executable, __file__], cwd=home, env=os.environ | shared | {"LOCAL_RANK": rank})
+        for rank in "01"
+    ]
+    try:
+        assert [process.wait(300) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    return home
+
+
+def test_a_signal_to_one_process_and_then_a_kill_change_nothing(home):
+    assert_same_run(home / "stopped", home / "alone")
+    starts = json.loads((home / "stopped/run.json").read_text())["starts"]
+    assert [(one["stage"], one["step"]) for one in starts] == [(None, 0), ("supervised", 3), ("gan", 2)]
+
+
+def test_a_checkpoint_scores_the_same_on_one_and_on_two_processes(home, monkeypatch):
+    monkeypatch.chdir(home)
+    one, two = run("one", *ODD), json.loads(Path("scored/metrics.json").read_text())
+    assert one["images"] == two["images"] == {"reduced": 3, "full": 3, "truth": 3}
+    assert one["test_fingerprint"] == two["test_fingerprint"]
+    for section in ("reduced", "full", "truth"):
+        assert two[section] == pytest.approx(one[section], rel=1e-5)
+        assert two["stderr"][section] == pytest.approx(one["stderr"][section], rel=1e-3, abs=1e-6)
+    for first, second in zip(rows("one", "images.csv"), rows("scored", "images.csv"), strict=True):
+        assert float(first.pop("value")) == pytest.approx(float(second.pop("value")), rel=1e-4, abs=1e-6)
+        assert first == second
+
+
+def test_only_the_first_process_logs_to_wandb(home):
+    assert len(list(home.glob("scored/wandb/offline-run-*"))) == 1
+
+
+if __name__ == "__main__":
+    as_one_of_two()
