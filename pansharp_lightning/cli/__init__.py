@@ -13,7 +13,7 @@ from pansharp_lightning.errors import PansharpError, UserError, unknown
 
 __all__ = ["main"]
 
-COMMANDS = ("train", "sharpen", "degrade", "assess", "dashboard", "list")
+COMMANDS = ("train", "sharpen", "degrade", "assess", "report", "dashboard", "list")
 
 
 class _Parser(argparse.ArgumentParser):
