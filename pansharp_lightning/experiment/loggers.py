@@ -5,7 +5,8 @@ import logging
 import os
 import re
 import shlex
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, Literal
 
 from pansharp_lightning.errors import UserError, require_flag
@@ -49,7 +50,7 @@ class WandbLoggers(Loggers):
         self.project, self.entity = require_project("logger.project", project), entity and str(entity)
         self.offline = require_flag("logger.offline", offline)
         self._run: wandb.Run | None = None
-        self._first_row = self._next_row = 0
+        self._next_row, self._failed = 0, False
 
     def open(self, folder: RunFolder, config: Mapping[str, Any], group: str | None, simulated: bool) -> None:
         os.environ.setdefault("WANDB_ERROR_REPORTING", "false")  # else even an offline run may call home
@@ -89,7 +90,7 @@ class WandbLoggers(Loggers):
         except (wandb.Error, TimeoutError) as error:
             log.warning("W&B did not take the run: %s", " ".join(str(error).split()))
             run = start("offline")
-        self._run, self._first_row = run, run.starting_step or 0
+        self._run, self._next_row = run, run.starting_step or 0
         if run.offline:
             log.info("W&B is offline. To upload the run: wandb login; %s", _sync(folder))
         if not run.disabled:
@@ -100,45 +101,47 @@ class WandbLoggers(Loggers):
         run.define_metric("*", step_metric=STEP)
 
     def log(self, values: Mapping[str, float], step: int, row: int) -> None:
-        assert self._run is not None
-        if row >= self._first_row:  # the server has the earlier ones from before a kill
-            self._run.log({**values, STEP: step}, step=row, commit=True)
-        self._next_row = row + 1
+        if self._run and row >= self._next_row:  # the server has the earlier ones from before a kill
+            with self._dispensable():
+                self._run.log({**values, STEP: step}, step=row, commit=True)
+            self._next_row = row + 1
 
     def publish(self, folder: RunFolder, metrics: Mapping[str, Any]) -> None:
         import wandb
 
-        run = self._run
-        assert run is not None
-        run.config.update({"test_fingerprint": metrics["test_fingerprint"]}, allow_val_change=True)
-        run.summary.update(_summary(metrics))
-        with folder.images.open(newline="", encoding="utf-8") as file:
-            scores = list(csv.DictReader(file))
-        indexes = list(dict.fromkeys(score["index"] for score in scores))
-        keys, images = ["method", "sensor", "section", "image"], dict[tuple[str, ...], dict[str, float]]()
-        for score in scores:
-            images.setdefault(tuple(score[key] for key in keys), {})[score["index"]] = float(score["value"])
-        rows = [[*image, *map(values.get, indexes)] for image, values in images.items()]
-        try:
-            results: dict[str, Any] = {
-                "preview": wandb.Image(str(folder.preview)),
-                "images": wandb.Table(columns=[*keys, *indexes], data=rows),
-            }
-            for crop in sorted(folder.crops.glob("*-0-*.png")):
-                resolution, _, what = crop.stem.split("-")
-                results.setdefault(f"crops/{resolution}", []).append(wandb.Image(str(crop), caption=what))
-            run.log(results, step=max(self._next_row, self._first_row), commit=True)
-            facts = {key: metrics[key] for key in COLUMNS}
-            artifact = wandb.Artifact(f"model-{run.id}", type="model", metadata=facts)
-            artifact.add_file(str(folder.best))
-            run.log_artifact(artifact, aliases=["best"])
-        except (wandb.Error, OSError) as error:
-            log.warning("W&B did not take the run's files, which are in %s: %s", folder.path, error)
+        if run := self._run:
+            summary, (columns, rows) = _summary(metrics), _image_table(folder)
+            with self._dispensable():
+                run.config.update({"test_fingerprint": metrics["test_fingerprint"]}, allow_val_change=True)
+                run.summary.update(summary)
+                media: dict[str, Any] = {
+                    "preview": wandb.Image(str(folder.preview)),
+                    "images": wandb.Table(columns=list(columns), data=rows),
+                }
+                for crop in sorted(folder.crops.glob("*-0-*.png")):
+                    resolution, _, what = crop.stem.split("-")
+                    media.setdefault(f"crops/{resolution}", []).append(wandb.Image(str(crop), caption=what))
+                run.log(media, step=self._next_row, commit=True)
+                facts = {key: metrics[key] for key in COLUMNS}
+                artifact = wandb.Artifact(f"model-{run.id}", type="model", metadata=facts)
+                artifact.add_file(str(folder.best))
+                run.log_artifact(artifact, aliases=["best"])
 
     def finish(self, status: int) -> None:
         run, self._run = self._run, None
         if run is not None:
-            run.finish(exit_code=_KILLED.get(status, status))
+            with self._dispensable():
+                run.finish(exit_code=_KILLED.get(status, status))
+
+    @contextmanager
+    def _dispensable(self) -> Iterator[None]:
+        """Training outlives W&B's own process, which can crash, or be signalled along with the job."""
+        try:
+            yield
+        except Exception as error:
+            if not self._failed:
+                log.warning("W&B has failed, and may lack results that the run folder holds: %r", error)
+            self._failed = True
 
 
 def require_project(key: str, project: object) -> str:
@@ -162,6 +165,17 @@ def _found_in(folder: RunFolder) -> dict[str, str]:
 
 def _sync(folder: RunFolder) -> str:
     return f"wandb sync {shlex.quote(str(folder.path / 'wandb'))}/offline-run-*"
+
+
+def _image_table(folder: RunFolder) -> tuple[list[str], list[list[Any]]]:
+    """images.csv with a column for each index."""
+    with folder.images.open(newline="", encoding="utf-8") as file:
+        scores = list(csv.DictReader(file))
+    indexes = list(dict.fromkeys(score["index"] for score in scores))
+    keys, images = ["method", "sensor", "section", "image"], dict[tuple[str, ...], dict[str, float]]()
+    for score in scores:
+        images.setdefault(tuple(score[key] for key in keys), {})[score["index"]] = float(score["value"])
+    return [*keys, *indexes], [[*image, *map(values.get, indexes)] for image, values in images.items()]
 
 
 def _summary(metrics: Mapping[str, Any]) -> dict[str, float]:

@@ -33,6 +33,7 @@ def resumed_config(folder: Path, overrides: Sequence[str]) -> dict[str, Any]:
     run = RunFolder(Path(folder))
     config = _anchored(run)
     stored = dict(_leaves(config))
+    changeable = [key for key in stored if key in CHANGEABLE or key.startswith("more_sensors.")]
     for override in overrides:
         key, equals, text = override.lstrip("+").partition("=")
         if override == "trainer=ddp":
@@ -40,10 +41,10 @@ def resumed_config(folder: Path, overrides: Sequence[str]) -> dict[str, Any]:
             if not any(other.startswith("trainer.devices=") for other in overrides):
                 config["trainer"]["devices"] = "auto"
             continue
-        if not equals or key not in CHANGEABLE or key not in stored:
+        if not equals or key not in changeable:
             raise UserError(
                 f"{override} cannot be given with resume=, which continues the run as it was set up. Only "
-                f"these can change: {', '.join(key for key in CHANGEABLE if key in stored)}. For other "
+                f"these can change: {', '.join(changeable)}. For other "
                 f"settings, begin a new run with start_from={run.best}."
             )
         _set(config, key, _value(key, text))
@@ -109,7 +110,7 @@ def _anchored(run: RunFolder) -> dict[str, Any]:
 
 
 def _value(key: str, text: str) -> Any:
-    if key in _PATHS:
+    if key in _PATHS or key.startswith("more_sensors."):
         return text[1:-1] if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"" else text
     try:
         return yaml.safe_load(text)

@@ -137,6 +137,12 @@ def test_a_server_that_does_not_answer_leaves_the_run_offline(monkeypatch, caplo
     assert [one.exit_code for one in offline("run")] == [0]
 
 
+def test_training_outlives_wandb(caplog):
+    with at_call(Supervised, "training_step", 2, wandb.teardown):
+        assert run("run", "logger=wandb")["training"]["steps"] == 6
+    assert caplog.text.count("W&B has failed") == 1
+
+
 def test_the_sweep_file_drives_train_py_as_an_agent_would(monkeypatch, tmp_path):
     sweep = yaml.safe_load((ROOT / "sweeps/wandb.yaml").read_text())
     chosen = {
