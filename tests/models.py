@@ -4,7 +4,7 @@ import torch
 
 from pansharp_lightning.classical import METHODS
 from pansharp_lightning.files import conf_choices
-from pansharp_lightning.methods.building import Spec, model_config
+from pansharp_lightning.methods.building import Spec, shipped_config
 from pansharp_lightning.methods.checkpoint import build_model, model_card
 from pansharp_lightning.networks import Network
 from pansharp_lightning.networks.base import initialise
@@ -14,7 +14,7 @@ SMALL = {"width": 8, "blocks": 1, "growth": 4, "widths": [4, 4]}
 
 
 def small_spec(name, full_input=False):
-    config = model_config(name)
+    config = shipped_config("model", name)
     changes = {**SMALL, "full_input": full_input}
     return Spec.from_config("model", {key: changes.get(key, value) for key, value in config.items()})
 

@@ -5,4 +5,7 @@ widths: [48, 32, 32]
 high_pass: true
 limit: 4.0  # the largest correction, in deviations of the band
 only: null  # the bands that get a network, such as [B11]; null is all
-recipe: {steps: 2000, lr: 2.0e-3}
+recipe:
+  steps: 2000
+  lr: 2.0e-3
+  scene: {seconds: 60, loss: fuse}

@@ -2,6 +2,7 @@
 
 from pansharp_lightning.classical.base import Classical
 from pansharp_lightning.classical.bdsd import BDSD, BDSDPC
+from pansharp_lightning.classical.idm import IDMBase
 from pansharp_lightning.classical.interpolation import EXP, Bicubic
 from pansharp_lightning.classical.multiresolution import ATWTM3, AWLP, HPF, SFIM, Indusion
 from pansharp_lightning.classical.pracs import PRACS
@@ -32,6 +33,7 @@ __all__ = [
     "Bicubic",
     "Brovey",
     "Classical",
+    "IDMBase",
     "Indusion",
     "make_classical",
 ]

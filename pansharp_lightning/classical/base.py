@@ -1,7 +1,7 @@
 """What every classical method shares: checked inputs, and a PAN for each band from a guide of several."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ from pansharp_lightning.classical.filters import make_filters
 from pansharp_lightning.classical.injection import least_deviation
 from pansharp_lightning.classical.statistics import Mix, Scene, quotient, survey
 from pansharp_lightning.errors import UserError
-from pansharp_lightning.imaging.fusion import LocalFunction, T, Tile, map_tiles
+from pansharp_lightning.imaging.fusion import LocalFunction, MappedScene
 from pansharp_lightning.imaging.optics import Optics
 
 
@@ -33,8 +33,8 @@ class Classical(ABC):
 
     def fit(self, scene: Scene) -> LocalFunction:
         """Gather the scene's statistics, and return the function that sharpens any tile of it."""
-        pan_of = self._fit_pan(_Mapped(scene, self._checked))
-        local = self._fit(_Mapped(scene, lambda ms, guide: pan_of(self._checked(ms, guide))))
+        pan_of = self._fit_pan(MappedScene(scene, lambda ms, guide: (ms, self._checked(ms, guide))))
+        local = self._fit(MappedScene(scene, lambda ms, guide: (ms, pan_of(self._checked(ms, guide)))))
         return lambda ms, guide: local(ms, pan_of(self._checked(ms, guide)))
 
     @abstractmethod
@@ -77,18 +77,3 @@ class Classical(ABC):
         if ms.dtype not in (torch.float32, torch.float64) or guide.dtype != ms.dtype:
             raise UserError(f"The MS is {ms.dtype} and the PAN {guide.dtype}. Make both float32 or float64.")
         return guide
-
-
-class _Mapped:
-    """A scene with another guide in each tile. Like the scene, it can be walked again."""
-
-    def __init__(self, scene: Scene, guide: LocalFunction) -> None:
-        self.scene, self.guide = scene, guide
-
-    def __iter__(self) -> Iterator[Tile]:
-        return iter(self.map(lambda tile: tile))
-
-    def map(self, function: Callable[[Tile], T]) -> Iterable[T]:
-        return map_tiles(
-            self.scene, lambda tile: function(tile._replace(guide=self.guide(tile.ms, tile.guide)))
-        )

@@ -5,6 +5,7 @@ from typing import Any
 
 from pansharp_lightning.classical.base import Classical
 from pansharp_lightning.classical.bdsd import BDSD, BDSDPC
+from pansharp_lightning.classical.idm import IDMBase
 from pansharp_lightning.classical.interpolation import EXP, Bicubic
 from pansharp_lightning.classical.multiresolution import ATWTM3, AWLP, HPF, SFIM, Indusion
 from pansharp_lightning.classical.pracs import PRACS
@@ -22,6 +23,7 @@ METHODS: dict[str, type[Classical]] = {
     "aihs": AIHS,
     "gs": GS,
     "gsa": GSA,
+    "idm_base": IDMBase,
     "pracs": PRACS,
     "bdsd": BDSD,
     "bdsd_pc": BDSDPC,

@@ -1,6 +1,6 @@
 """The shape of every method: a fit to the whole scene, then a local function."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple, Protocol, TypeVar
 
 import torch
@@ -31,6 +31,9 @@ class Tile(NamedTuple):
 LocalFunction = Callable[[Tensor, Tensor], Tensor]
 """MS and guide, shaped as in a `Tile`, to the (bands, ratio·height, ratio·width) result."""
 
+BatchFunction = LocalFunction
+"""The same on batches."""
+
 
 class Fusion(Protocol):
     """A method of sharpening, classical or learned."""
@@ -51,13 +54,35 @@ def map_tiles(scene: Iterable[Tile], function: Callable[[Tile], T]) -> Iterable[
     return scene.map(function) if hasattr(scene, "map") else map(function, scene)
 
 
+class MappedScene:
+    """A scene with `change` applied to each tile's MS and guide. Like the scene, it can be walked again."""
+
+    def __init__(
+        self, scene: Iterable[Tile], change: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+    ) -> None:
+        self.scene, self.change = scene, change
+
+    def __iter__(self) -> Iterator[Tile]:
+        return iter(self.map(lambda tile: tile))
+
+    def map(self, function: Callable[[Tile], T]) -> Iterable[T]:
+        return map_tiles(self.scene, lambda tile: function(Tile(*self.change(*tile[:2]), tile.counted)))
+
+
+def filled_tile(ratio: int, ms: Tensor, guide: Tensor, mask: Tensor | None = None) -> Tile:
+    """One image as a tile. `mask` marks the valid pixels on the guide's grid."""
+    if mask is None:
+        return Tile(ms, guide, torch.ones_like(ms[:1], dtype=torch.bool))
+    ms = fill_invalid(ms, ~coarsen(~mask, ratio), FILL_REACH)
+    return Tile(ms, fill_invalid(guide, mask, FILL_REACH * ratio), coarsen(mask, ratio))
+
+
+def tiles_of(ms: Tensor, guide: Tensor) -> list[Tile]:
+    """A batch of wholly valid images as a scene."""
+    return [filled_tile(1, *pair) for pair in zip(ms, guide, strict=True)]
+
+
 def fuse(method: Fusion, ms: Tensor, guide: Tensor, mask: Tensor | None = None) -> Tensor:
     """Sharpen one image held in memory. `mask` marks the valid pixels on the guide's grid."""
-    ratio = method.optics.ratio
-    if mask is None:
-        counted = torch.ones_like(ms[:1], dtype=torch.bool)
-    else:
-        counted = coarsen(mask, ratio)
-        ms = fill_invalid(ms, ~coarsen(~mask, ratio), FILL_REACH)
-        guide = fill_invalid(guide, mask, FILL_REACH * ratio)
-    return method.fit([Tile(ms, guide, counted)])(ms, guide)
+    tile = filled_tile(method.optics.ratio, ms, guide, mask)
+    return method.fit([tile])(tile.ms, tile.guide)

@@ -52,8 +52,8 @@ class Spec(NamedTuple):
         return cls
 
 
-def model_config(name: str) -> dict[str, Any]:
-    """A shipped model's settings with those that it inherits, read without Hydra."""
-    own = read_yaml(conf_dir() / "model" / f"{name}.yaml")
-    parents = [model_config(parent) for parent in own.pop("defaults", ()) if parent != "_self_"]
+def shipped_config(group: str, name: str) -> dict[str, Any]:
+    """A shipped choice's settings with those that it inherits from its group, read without Hydra."""
+    own = read_yaml(conf_dir() / group / f"{name}.yaml")
+    parents = [shipped_config(group, parent) for parent in own.pop("defaults", ()) if parent != "_self_"]
     return {key: value for config in (*parents, own) for key, value in config.items()}

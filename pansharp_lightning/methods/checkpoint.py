@@ -12,6 +12,7 @@ from pansharp_lightning.errors import UserError
 from pansharp_lightning.files import written_whole
 from pansharp_lightning.imaging.optics import Optics, make_optics
 from pansharp_lightning.methods.building import Spec
+from pansharp_lightning.methods.starting_weights import load_starting_weights
 from pansharp_lightning.networks import Network, Sharpener
 from pansharp_lightning.sensor import load_sensor
 
@@ -39,7 +40,10 @@ class Checkpoint(NamedTuple):
 
 def build_model(spec: Spec, optics: Optics, precision: str | int = "auto") -> Model:
     model: Network | Classical = spec.build("model", (Network, Classical), optics)
-    return Sharpener(model, precision) if isinstance(model, Network) else model
+    if not isinstance(model, Network):
+        return model
+    load_starting_weights(model)
+    return Sharpener(model, precision)
 
 
 def model_card(spec: Spec, optics: Optics, data: Mapping[str, Any]) -> dict[str, Any]:

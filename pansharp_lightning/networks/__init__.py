@@ -1,11 +1,13 @@
 """Sharpening networks. A new one subclasses `Network` and gets a YAML file in conf/model/."""
 
+from pansharp_lightning.networks.auto import Auto
 from pansharp_lightning.networks.base import Network
 from pansharp_lightning.networks.bdpn import BDPN
 from pansharp_lightning.networks.drpnn import DRPNN
 from pansharp_lightning.networks.dsen2 import DSen2
 from pansharp_lightning.networks.fuse import FUSE
 from pansharp_lightning.networks.fusionnet import FusionNet
+from pansharp_lightning.networks.idm_dae import IDMDAE
 from pansharp_lightning.networks.pannet import PanNet
 from pansharp_lightning.networks.perceppan import PercepPan, PercepPanMod
 from pansharp_lightning.networks.pnn import PNN
@@ -16,7 +18,9 @@ __all__ = [
     "BDPN",
     "DRPNN",
     "FUSE",
+    "IDMDAE",
     "PNN",
+    "Auto",
     "DSen2",
     "FusionNet",
     "Network",

@@ -2,13 +2,14 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import ClassVar, TypeVar
 
 import torch
 from torch import Tensor, nn
 
+from pansharp_lightning.imaging.fusion import BatchFunction, Tile, tiles_of
 from pansharp_lightning.imaging.optics import Optics
 
 Layer = TypeVar("Layer", bound=nn.Module)
@@ -23,6 +24,8 @@ class Network(nn.Module, ABC):
 
     multiscale: ClassVar[bool] = False
     """Whether `scales` gives the levels of a pyramid."""
+    border: ClassVar[int] = 0
+    """MS pixels along a patch's sides that no loss should see, as their result needs what lies beyond."""
 
     def __init__(self, optics: Optics) -> None:
         super().__init__()
@@ -50,6 +53,17 @@ class Network(nn.Module, ABC):
 
     def in_ms_pixels(self, guide_pixels: int) -> int:
         return math.ceil(guide_pixels / self.ratio)
+
+
+class FittedNetwork(Network):
+    """A network that also takes statistics of the scene. Called on a batch, it takes them of that batch."""
+
+    @abstractmethod
+    def fit(self, scene: Iterable[Tile]) -> BatchFunction:
+        """The network with the statistics of this normalised scene."""
+
+    def forward(self, ms: Tensor, guide: Tensor) -> Tensor:
+        return self.fit(tiles_of(ms, guide))(ms, guide)
 
 
 def conv(inputs: int, outputs: int, size: int = 3) -> nn.Conv2d:

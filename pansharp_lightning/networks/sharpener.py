@@ -1,13 +1,13 @@
 """A network with its normalisation: digital numbers in, digital numbers out."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import torch
 from torch import Tensor, nn
 
-from pansharp_lightning.imaging.fusion import LocalFunction, Tile
+from pansharp_lightning.imaging.fusion import BatchFunction, LocalFunction, MappedScene, Tile
 from pansharp_lightning.imaging.optics import Optics
-from pansharp_lightning.networks.base import Network
+from pansharp_lightning.networks.base import FittedNetwork, Network
 from pansharp_lightning.networks.precision import precision_name, uses_bf16
 
 
@@ -34,7 +34,7 @@ class Scaling(nn.Module):
 
 
 class Sharpener(nn.Module):
-    """Runs a network on batches in the units of its training data. It is a `Fusion` with nothing to fit.
+    """Runs a network on batches in the units of its training data. It is a `Fusion`.
 
     Only the network's layers run at `precision`; the normalisation and the result are fp32.
     """
@@ -67,11 +67,24 @@ class Sharpener(nn.Module):
         return self.scales(ms, guide)[0]
 
     def scales(self, ms: Tensor, guide: Tensor) -> list[Tensor]:
-        ms, guide = self.ms_scaling(ms.float()), self.guide_scaling(guide.float())
+        return self._run(self.network.scales, ms, guide)
+
+    def normalised(self, ms: Tensor, guide: Tensor) -> tuple[Tensor, Tensor]:
+        return self.ms_scaling(ms.float()), self.guide_scaling(guide.float())
+
+    def _run(
+        self, scales: Callable[[Tensor, Tensor], list[Tensor]], ms: Tensor, guide: Tensor
+    ) -> list[Tensor]:
         device = ms.device.type
         with torch.autocast(device, torch.bfloat16, enabled=uses_bf16(self.precision, device)):
-            results = self.network.scales(ms, guide)
+            results = scales(*self.normalised(ms, guide))
         return [self.ms_scaling.undo(result.float()) for result in results]
+
+    def standardise(self, means: Sequence[Tensor], deviations: Sequence[Tensor], full_scale: float) -> None:
+        """Take on the statistics of the MS and of the guide. A constant band is not divided by zero."""
+        self.full_scale.fill_(full_scale)
+        for scaling, mean, std in zip((self.ms_scaling, self.guide_scaling), means, deviations, strict=True):
+            scaling.set(mean, std.clamp(min=1e-4 * full_scale))
 
     def compile_layers(self) -> None:
         """torch.compile the learned parts in place, which leaves the names of the weights as they are."""
@@ -80,8 +93,12 @@ class Sharpener(nn.Module):
                 layers.compile()
 
     def fit(self, scene: Iterable[Tile]) -> LocalFunction:
+        run: BatchFunction = self.network
+        if isinstance(self.network, FittedNetwork):
+            run = self.network.fit(MappedScene(scene, self.normalised))
+
         @torch.no_grad()
         def local(ms: Tensor, guide: Tensor) -> Tensor:
-            return self(ms[None], guide[None])[0]
+            return self._run(lambda *batch: [run(*batch)], ms[None], guide[None])[0][0]
 
         return local

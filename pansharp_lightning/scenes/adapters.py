@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from pansharp_lightning.imaging.fusion import LocalFunction, Tile
+from pansharp_lightning.imaging.fusion import LocalFunction, MappedScene, Tile
 from pansharp_lightning.imaging.optics import Optics
 from pansharp_lightning.imaging.polyphase import pad
 from pansharp_lightning.imaging.translation import Translation
@@ -24,15 +24,25 @@ class Adapted:
         shift = (optics.centre - network.optics.centre) / optics.ratio
         self._move = Translation(torch.full((1, 2), shift))
         self._mirror = network.reach if network.optics.wraps and not optics.wraps else 0
-        self.reach = network.reach + self._move.reach
+        self.input_reach = self._move.reach
+        self.reach = network.reach + self.input_reach
+
+    def inputs(self, ms: Tensor, guide: Tensor) -> tuple[Tensor, Tensor]:
+        """A pair as the network takes it."""
+        return _times(self._move(ms), self.gain), _times(guide, self.guide_gain)
 
     def fit(self, scene: Iterable[Tile]) -> LocalFunction:
-        run, margin, fine = self.network.fit(scene), self._mirror, self._mirror * self.optics.ratio
+        run = self.network.fit(MappedScene(scene, self.inputs))
+        margin, fine = self._mirror, self._mirror * self.optics.ratio
 
         def local(ms: Tensor, guide: Tensor) -> Tensor:
             height, width = guide.shape[-2:]
-            ms, guide = pad(self._move(ms), margin, margin, "symmetric"), pad(guide, fine, fine, "symmetric")
-            fused = run(ms * self.gain, guide * self.guide_gain)
-            return fused[:, fine : fine + height, fine : fine + width].div_(self.gain)
+            ms, guide = self.inputs(ms, guide)
+            fused = run(pad(ms, margin, margin, "symmetric"), pad(guide, fine, fine, "symmetric"))
+            return _times(fused[:, fine : fine + height, fine : fine + width], 1 / self.gain)
 
         return local
+
+
+def _times(image: Tensor, gain: float) -> Tensor:
+    return image if gain == 1 else image * gain

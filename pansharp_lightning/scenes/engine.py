@@ -13,13 +13,14 @@ from torch import Tensor
 from tqdm import tqdm
 
 from pansharp_lightning.errors import PansharpError, require_count, unknown
-from pansharp_lightning.imaging.fusion import Fusion, LocalFunction, Tile
+from pansharp_lightning.imaging.fusion import LocalFunction, Tile
 from pansharp_lightning.imaging.masks import all_valid
 from pansharp_lightning.imaging.moments import Moments
 from pansharp_lightning.imaging.registration import Shifts, estimate_shifts
 from pansharp_lightning.imaging.translation import Translation
 from pansharp_lightning.imaging.windows import Window
 from pansharp_lightning.rasters.writer import BLOCK
+from pansharp_lightning.scenes.learned import Survey
 from pansharp_lightning.scenes.plan import Plan
 from pansharp_lightning.scenes.tiling import Cut, Scene, Tiler, sample_tiles
 from pansharp_lightning.scenes.workers import choose_device, workers
@@ -64,7 +65,7 @@ class Engine:
         self._tile = int(settings.tile or plan.best_tile(self.device))
         self.unit = math.ceil(self._tile / BLOCK) * BLOCK
         """Guide pixels across each of the `results`: whole blocks of a GeoTIFF."""
-        self.register = settings.register or "none"
+        self.register = settings.register or plan.register
         self.shifts: Shifts | None = None
         self.tags: dict[str, str] = {}
         """What the method found in the scene, for the output's metadata. It is known after `fit`."""
@@ -74,7 +75,7 @@ class Engine:
         self._walked = False
 
     def __enter__(self) -> Self:
-        sample = sample_tiles(self.scene)
+        sample = sample_tiles(Tiler(self.scene, 0, torch.device("cpu")))
         sensor = self.optics.sensor
         self._ms_moments, self._guide_moments = Moments(len(sensor.bands)), Moments(len(sensor.guide))
         for ms, guide, counted in sample:
@@ -99,7 +100,8 @@ class Engine:
 
     def _report(self, shifts: Shifts) -> None:
         if not bool(shifts.trusted.any()):
-            log.warning("No shift could be told between the MS and the PAN, so nothing is moved.")
+            level = logging.INFO if self.settings.register is None else logging.WARNING
+            log.log(level, "No shift could be told between the MS and the PAN, so nothing is moved.")
             return
         lines = [
             f"  {name:<10}{rows:+7.2f}{cols:+7.2f}{'' if trusted else '  (unclear: the median)'}"
@@ -113,8 +115,8 @@ class Engine:
             *(*shifts.common.tolist(), moved, "\n".join(lines)),
         )
 
-    def _make_tiler(self, method: Fusion) -> Tiler:
-        ratio, reach = self.scene.ratio, method.reach
+    def _make_tiler(self, reach: int) -> Tiler:
+        ratio = self.scene.ratio
         adjust: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]] | None = None
         if self.shifts is not None and self.register == "ms":
             move = Translation(-self.shifts.bands / ratio)
@@ -129,8 +131,11 @@ class Engine:
 
     def fit(self) -> None:
         """Read the whole scene at least once, so that a damaged file shows before the long work starts."""
-        method = self._plan.method(self._ms_moments, self._guide_moments, self.device)
-        self._tiler = self._make_tiler(method)
+        with self._workers.resting():
+            method = self._plan.method(
+                Survey(self._ms_moments, self._guide_moments, self._make_tiler, self.register)
+            )
+        self._tiler, self.tags = self._make_tiler(method.reach), self._plan.tags
         with torch.inference_mode():
             self._local: LocalFunction = method.fit(self)
         if not self._walked:

@@ -9,15 +9,15 @@ from typing import NamedTuple
 import torch
 
 from pansharp_lightning.classical import METHODS, make_classical
-from pansharp_lightning.errors import UserError
+from pansharp_lightning.errors import UserError, require_count, require_number, unknown
 from pansharp_lightning.files import conf_choices
 from pansharp_lightning.imaging.fusion import Fusion
-from pansharp_lightning.imaging.moments import Moments
 from pansharp_lightning.imaging.optics import Optics, make_optics
 from pansharp_lightning.methods.checkpoint import Checkpoint, load_checkpoint
 from pansharp_lightning.networks import Sharpener
-from pansharp_lightning.networks.sharpener import Scaling
-from pansharp_lightning.scenes.adapters import Adapted
+from pansharp_lightning.networks.base import FittedNetwork
+from pansharp_lightning.scenes.learned import Learned, Survey
+from pansharp_lightning.scenes.lessons import plan_lesson
 from pansharp_lightning.sensor import (
     SENSOR_ADVICE,
     Bands,
@@ -25,12 +25,11 @@ from pansharp_lightning.sensor import (
     Sensor,
     SensorLike,
     load_sensor,
-    warn_if_8_bit,
 )
 
 log = logging.getLogger(__name__)
 
-DEFAULT_METHOD = "mtf_glp_fs"
+DEFAULT_METHOD = "auto"
 
 
 @dataclass(frozen=True)
@@ -54,10 +53,36 @@ class Request:
             raise UserError("Give a method or a checkpoint, not both.")
         if self.weights is not None and (self.checkpoint is not None or self.method not in (None, "brovey")):
             raise UserError("Weights belong to the method brovey. Choose it, or leave them out.")
-        if self.method not in METHODS and self.method in conf_choices("model"):
+        if self.adapt is not None:
+            require_number("adapt", self.adapt)
+        if self.adapt_steps is not None:
+            require_count("adapt_steps", self.adapt_steps, least=0)
+            if self.adapt is not None:
+                raise UserError("Give the adaptation a time or a number of steps, not both.")
+        if self.checkpoint is None:
+            self._check_method(self.name)
+
+    @property
+    def name(self) -> str:
+        """Of the method, where there is no checkpoint."""
+        return self.method or (DEFAULT_METHOD if self.weights is None else "brovey")
+
+    def _check_method(self, name: str) -> None:
+        if name in METHODS:
+            self.refuse_learning(name)
+        elif name not in conf_choices("model"):
+            raise unknown("method", name, conf_choices("model"))
+        elif name != DEFAULT_METHOD and not plan_lesson(name, False, self.adapt, self.adapt_steps).trains:
             raise UserError(
-                f"{self.method} is a network, so it needs weights. Train it (pansharp train "
-                f"model={self.method}) and pass its checkpoints/best.ckpt as the checkpoint."
+                f"{name} is a network, so it needs weights. Train it (pansharp train model={name}) and pass "
+                "its checkpoints/best.ckpt as the checkpoint, or train it on this scene with --adapt SECONDS."
+            )
+
+    def refuse_learning(self, name: str) -> None:
+        if self.adapt or self.adapt_steps or self.save_checkpoint is not None:
+            raise UserError(
+                f"{name} is a classical method, with no weights to adapt or to save. "
+                "Leave that out, or choose a network, such as auto."
             )
 
 
@@ -93,28 +118,29 @@ class Plan:
         written = stored if request.bands is None else stored.with_bands(request.bands)
         if checkpoint is not None:
             used = self._for_checkpoint(checkpoint, stored, request)
-            if request.bands is None and len(used.bands) < len(stored.ms):
-                written = used
+            given = _sharpened(used, checkpoint)
+            if request.bands is None and len(given.bands) < len(stored.ms):
+                written = given
         elif request.weights is not None and len(request.weights) == len(stored.bands):
-            used = stored  # as in GDAL, every band weighs in, whichever are written
+            used = given = stored  # as in GDAL, every band weighs in, whichever are written
         else:
-            used = written
-        if missing := [name for name in written.band_names if name not in used.band_names]:
-            raise UserError(f"The method gives no band {missing[0]}, only {', '.join(used.band_names)}.")
+            used = given = written
+        if missing := [name for name in written.band_names if name not in given.band_names]:
+            raise UserError(f"The method gives no band {missing[0]}, only {', '.join(given.band_names)}.")
         self.optics: Optics = make_optics(used, convention)
         self.written = written
         self.keep = [used.selection.index(position) for position in written.selection]
-        self.name = (
-            checkpoint.spec.name
-            if checkpoint
-            else request.method or (DEFAULT_METHOD if request.weights is None else "brovey")
-        )
-        self._classical = None
-        if checkpoint is None:
+        self.name = checkpoint.spec.name if checkpoint else request.name
+        self._learned, self._save_to = None, request.save_checkpoint
+        if checkpoint is None and self.name in METHODS:
             options = {} if request.weights is None else {"weights": request.weights}
             self._classical = make_classical(self.name, self.optics, **options)
-        elif not isinstance(checkpoint.model, Sharpener):
+        elif checkpoint is not None and not isinstance(checkpoint.model, Sharpener):
+            request.refuse_learning(self.name)
             self._classical = checkpoint.spec.build("model", type(checkpoint.model), self.optics)
+        else:
+            lesson = plan_lesson(self.name, checkpoint is not None, request.adapt, request.adapt_steps)
+            self._learned = Learned(self.name, checkpoint, self.optics, lesson, request.precision)
 
     def _sensor(self, request: Request) -> Sensor:
         inputs = self._inputs
@@ -187,37 +213,40 @@ class Plan:
             "Train a model for these bands, or choose a classical method."
         )
 
+    @property
+    def register(self) -> str:
+        """The method's own default."""
+        return self._learned.register if self._learned else "none"
+
+    @property
+    def tags(self) -> dict[str, str]:
+        """What `method` found in the scene."""
+        return self._learned.tags if self._learned else {}
+
     def best_tile(self, device: torch.device) -> int:
         """On a CPU, small enough to stay near the cache and large enough that the margin costs little."""
         if device.type != "cpu":
             return 1024
-        if self.checkpoint is None or self._classical is not None:
-            return 768 if len(self.optics.sensor.bands) <= 8 else 512
-        return 256 if self.checkpoint.model.reach * self.optics.ratio <= 32 else 512
+        if self._learned is None or isinstance(self._learned.network.network, FittedNetwork):
+            return 768 if len(self.optics.sensor.bands) * len(self.optics.sensor.guide) <= 8 else 512
+        return 256 if self._learned.network.reach * self.optics.ratio <= 32 else 512
 
-    def method(self, ms: Moments, guide: Moments, device: torch.device) -> Fusion:
-        """The method to fit. The moments are of a sample of the scene, and tell a network its units."""
-        if self._classical is not None:
+    def method(self, scene: Survey) -> Fusion:
+        """The method to fit: a network has by then learnt from the scene, if it was to."""
+        if self._learned is None:
             return self._classical
-        assert self.checkpoint is not None and isinstance(self.checkpoint.model, Sharpener)
-        network = self.checkpoint.model.to(device)
-        ms_gain = _gain(network, network.ms_scaling, ms, self._inputs.name)
-        return Adapted(network, self.optics, ms_gain, _gain(network, network.guide_scaling, guide, "The PAN"))
+        method = self._learned.prepare(scene, self._inputs.name)
+        if self._save_to is not None:
+            self._learned.save(Path(self._save_to), scene.register)
+        method.network.network.narrow(self.keep)
+        return method
 
 
-def _gain(network: Sharpener, scaling: Scaling, sample: Moments, what: str) -> float:
-    """What takes an image to the units in which the network was trained on it."""
-    sensor, low, high = network.optics.sensor, float(sample.low.min()), float(sample.high.max())
-    if (trained := float(network.full_scale)) > 1:
-        sensor = replace(sensor, max_value=trained)
-    advice = "Bring it to the units that the checkpoint was trained in, or name its fill value as nodata."
-    scale = sensor.full_scale(low, high, what, advice)
-    level = float((scaling.offset + scaling.scale).max())
-    trained = 1.0 if level <= 2 else trained if trained > 1 else scale
-    warn_if_8_bit(what, high, scale, advice)
-    if scale != trained:
-        log.info("%s is taken to run to %g, and the training data ran to %g.", what, scale, trained)
-    return trained / scale
+def _sharpened(used: Sensor, checkpoint: Checkpoint) -> Sensor:
+    """Of the bands that a checkpoint is given, those that it sharpens."""
+    if not isinstance(checkpoint.model, Sharpener):
+        return used
+    return replace(used, selection=tuple(used.selection[band] for band in checkpoint.model.network.outputs))
 
 
 def open_checkpoint(request: Request) -> Checkpoint | None:

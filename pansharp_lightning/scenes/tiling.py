@@ -1,7 +1,8 @@
 """Cutting a scene into tiles on which a method gives exactly what it gives on the whole."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from itertools import islice
 from typing import NamedTuple, Protocol
 
 import torch
@@ -98,15 +99,13 @@ class Tiler:
         return [range(margin), own], margin + start - own.start
 
 
-def sample_tiles(scene: Scene, count: int = 16, size: int = 128) -> list[Tile]:
-    """Up to `count` tiles with valid pixels, spread evenly over the scene. The same ones every time."""
-    windows = list(scene.bounds.even_tiles(size))
+def spread(windows: Sequence[Window]) -> list[Window]:
+    """The windows in an order of which any first few lie evenly over the scene. The same one every time."""
     golden = (math.sqrt(5) - 1) / 2  # any run of its multiples is evenly spread
-    tiler, tiles = Tiler(scene, 0, torch.device("cpu")), []
-    for number in sorted(range(len(windows)), key=lambda number: (number * golden + 0.5) % 1):
-        tile = tiler.cut(windows[number]).tile
-        if bool(tile.counted.any()):
-            tiles.append(tile)
-        if len(tiles) == count:
-            break
-    return tiles
+    return [windows[n] for n in sorted(range(len(windows)), key=lambda n: (n * golden + 0.5) % 1)]
+
+
+def sample_tiles(tiler: Tiler, count: int = 16, size: int = 128) -> list[Tile]:
+    """Up to `count` tiles with valid pixels, spread evenly over the scene."""
+    tiles = (tiler.cut(window).tile for window in spread(list(tiler.scene.bounds.even_tiles(size))))
+    return list(islice((tile for tile in tiles if bool(tile.counted.any())), count))

@@ -30,8 +30,18 @@ def choose_device(device: str | torch.device) -> torch.device:
 class Workers:
     """Threads that share out the cores. A core for each tile is faster than all the cores on one tile."""
 
-    def __init__(self, pool: ThreadPoolExecutor, count: int) -> None:
-        self._pool, self.count = pool, count
+    def __init__(self, pool: ThreadPoolExecutor, count: int, threads: int) -> None:
+        self._pool, self.count, self._threads = pool, count, threads
+
+    @contextmanager
+    def resting(self) -> Iterator[None]:
+        """Give the caller all the cores meanwhile."""
+        each = torch.get_num_threads()
+        torch.set_num_threads(self._threads)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(each)
 
     def map(self, function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
         """The results in order. The threads run ahead of the caller, but only by a few items."""
@@ -53,7 +63,7 @@ def workers(device: torch.device, tasks: int, threads: int | None = None) -> Ite
     torch.set_num_threads(max(1, threads // count))
     pool = ThreadPoolExecutor(count, "pansharp")
     try:
-        yield Workers(pool, count)
+        yield Workers(pool, count, threads)
     finally:
         pool.shutdown(cancel_futures=True)
         torch.set_num_threads(before)

@@ -21,7 +21,7 @@ def test_each_method_has_a_config_that_builds_it():
             assert config.pop("name") == path.stem
             built[path.stem] = type(instantiate(config, _partial_=True)(optics_of()))
     assert built == METHODS
-    assert len(built) == 21
+    assert len(built) == 22
     assert {method.__name__ for method in built.values()} < set(classical.__all__)
 
 

@@ -3,7 +3,7 @@ import torch
 
 from pansharp_lightning.errors import UserError
 from pansharp_lightning.imaging.optics import make_optics
-from pansharp_lightning.methods.building import Spec, model_config
+from pansharp_lightning.methods.building import Spec, shipped_config
 from pansharp_lightning.networks import FUSE, Network
 from pansharp_lightning.networks.base import initialise
 from pansharp_lightning.sensor import load_sensor
@@ -29,7 +29,10 @@ def pair():
     ("name", "each"), [("fuse", 27_781), ("fuse_no_high_pass", 27_781), ("fuse_3_layers", 27_781 - 9_248)]
 )
 def test_parameter_counts(name, each):
-    assert count(Spec.from_config("model", model_config(name)).build("model", Network, OPTICS)) == 6 * each
+    assert (
+        count(Spec.from_config("model", shipped_config("model", name)).build("model", Network, OPTICS))
+        == 6 * each
+    )
 
 
 def test_one_band_alone_still_sees_all_ten():

@@ -1,0 +1,17 @@
+# Local gains that agree with the MS, and a small network that starts from shipped weights.
+name: auto
+_target_: pansharp_lightning.networks.Auto
+width: 32   # other sizes have no shipped weights, and start from the base alone
+blocks: 2
+recipe:
+  steps: 600
+  lr: 1.0e-3
+  scene:
+    seconds: 25
+    loss: l2
+    side: 24
+    batch: 3
+    least_pixels: 4096
+    least_gain: 0.02
+    register: ms
+    estimate_blur: true

@@ -1,0 +1,9 @@
+# IDM-DAE: idm_base with an autoencoder that learns from the scene itself (Azarang and Kehtarnavaz, 2020).
+name: idm_dae
+_target_: pansharp_lightning.networks.IDMDAE
+patch: 8
+width: 32
+recipe:
+  steps: 600
+  lr: 3.0e-3
+  scene: {seconds: 20, loss: l2}

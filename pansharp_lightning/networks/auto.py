@@ -1,0 +1,105 @@
+"""The network of `auto`, the default method. docs/auto.md explains the design."""
+
+from collections.abc import Iterable, Sequence
+from functools import partial
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from pansharp_lightning.classical.local_gains import NEAR, WINDOW, LocalGains, Regression
+from pansharp_lightning.errors import require_count
+from pansharp_lightning.imaging.fusion import BatchFunction, Tile
+from pansharp_lightning.imaging.optics import Optics
+from pansharp_lightning.imaging.polyphase import Filter
+from pansharp_lightning.networks.base import FittedNetwork, ResidualBlock, conv, zero_conv
+
+_WIDE = Filter([tap / 25 for tap in (1, 2, 3, 4, 5, 4, 3, 2, 1)])
+_QUIET = 0.05  # of the scene's mean contrast: the least that a place is divided by
+_CLUES = 8
+_AT_ONCE = 2**15  # MS pixels, of all bands: the layers take a larger image band by band, near the cache
+
+
+class Refiner(nn.Module):
+    """On the MS's grid, with each pixel's ratio² fine ones as channels: two details and clues to a correction.
+
+    The correction is a filter of the inputs, a free part, and the two details under gates.
+    """
+
+    def __init__(self, ratio: int, width: int, blocks: int) -> None:
+        super().__init__()
+        self.cell = ratio**2
+        inputs = 2 * self.cell + _CLUES
+        self.body = nn.Sequential(
+            conv(inputs, width), nn.ReLU(inplace=True), *(ResidualBlock(width) for _ in range(blocks))
+        )
+        self.filter, self.free = zero_conv(inputs, self.cell), zero_conv(width, self.cell)
+        self.gates = zero_conv(width, 2 * self.cell, 1)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        features = self.body(inputs)
+        first, second = (self.gates(features) * inputs[:, : 2 * self.cell]).chunk(2, 1)
+        return self.filter(inputs) + self.free(features) + first + second
+
+
+class Auto(FittedNetwork):
+    """`LocalGains`, and a small network that corrects each band of it on its own.
+
+    The network sees everything divided by the local contrast, and has one set of weights for all bands. So
+    weights serve any sensor of their ratio, in any units.
+    """
+
+    border = 2
+
+    def __init__(self, optics: Optics, width: int = 32, blocks: int = 2) -> None:
+        super().__init__(optics)
+        self.blocks = require_count("model.blocks", blocks)
+        self.refiner = Refiner(self.ratio, require_count("model.width", width), self.blocks)
+        self.base = LocalGains(optics)
+
+    @property
+    def reach(self) -> int:
+        return self.base.reach + 2 * self.blocks + 2
+
+    def narrow(self, bands: Sequence[int]) -> None:
+        self.outputs = tuple(band for band in self.outputs if band in bands)
+
+    def fit(self, scene: Iterable[Tile]) -> BatchFunction:
+        return partial(self._run, scene=self.base.regression(scene))
+
+    def parts(self, ms: Tensor, guide: Tensor, scene: Regression) -> tuple[Tensor, list[Tensor], Tensor]:
+        """The base; the refiner's inputs, each (batch, bands, channels, h, w); and the unit of its result."""
+        parts = self.base.inject(ms, guide, scene)
+        high, evenly, misfit = parts.high, parts.evenly_predicted, parts.high - parts.predicted
+        energy, explained = (x.to(ms)[:, None, None] + 1e-20 for x in (scene.energy, scene.explained))
+        unit = (_WIDE(high * high) + _QUIET * energy).sqrt()
+        guide_unit = (_WIDE(evenly * evenly) + _QUIET * explained).sqrt()
+        clues = [
+            high / unit,
+            evenly / guide_unit,
+            misfit / unit,
+            WINDOW(high * evenly) / (unit * guide_unit),
+            (NEAR(misfit * misfit) + 1e-30).sqrt() / unit,
+            (explained / energy).clamp(max=1).expand_as(high),
+            (_QUIET * energy).sqrt() / unit,
+            torch.full_like(high, float(self.guide_bands > 1)),
+        ]
+        details = [
+            F.pixel_unshuffle(detail[:, :, None], self.ratio).mul_(0.5 / size[:, :, None])
+            for detail, size in ((parts.even_detail, guide_unit), (parts.detail, unit))
+        ]
+        return parts.restored.add_(parts.detail), [*details, torch.stack(clues, 2)], unit[:, :, None]
+
+    def _run(self, ms: Tensor, guide: Tensor, scene: Regression) -> Tensor:
+        fused, inputs, unit = self.parts(ms, guide, scene)
+
+        def correction(bands: slice) -> Tensor:
+            joined = torch.cat([one[:, bands] for one in inputs], 2)
+            cells = self.refiner(joined.flatten(0, 1).contiguous(memory_format=torch.channels_last))
+            return F.pixel_shuffle(cells.unflatten(0, joined.shape[:2]) * unit[:, bands], self.ratio)[:, :, 0]
+
+        if torch.is_grad_enabled() or ms.numel() <= _AT_ONCE:
+            return fused + correction(slice(None))
+        for band in self.outputs:
+            fused[:, band : band + 1] += correction(slice(band, band + 1))
+        return fused

@@ -1,0 +1,166 @@
+"""Making a network ready for one scene: its units, what it learns there, and the checkpoint of that."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+from pansharp_lightning.errors import UserError
+from pansharp_lightning.files import make_folder
+from pansharp_lightning.imaging.blur import estimate_mtf_rise, with_gains_raised
+from pansharp_lightning.imaging.moments import Moments
+from pansharp_lightning.imaging.optics import Optics
+from pansharp_lightning.methods.building import Spec, shipped_config
+from pansharp_lightning.methods.checkpoint import Checkpoint, build_model, model_card, save_model
+from pansharp_lightning.networks import Sharpener
+from pansharp_lightning.networks.base import FittedNetwork
+from pansharp_lightning.networks.sharpener import Scaling
+from pansharp_lightning.scenes.adapters import Adapted
+from pansharp_lightning.scenes.lessons import Lesson
+from pansharp_lightning.scenes.tiling import Tiler, sample_tiles
+from pansharp_lightning.sensor import warn_if_8_bit
+
+log = logging.getLogger(__name__)
+
+_BLUR_TILES = 6
+
+
+class Survey(NamedTuple):
+    """What the engine knows of a scene before the method is fitted."""
+
+    ms: Moments
+    """Of a sample, as is `guide`."""
+    guide: Moments
+    tiler: Callable[[int], Tiler]
+    """Makes a reader of registered tiles, with a margin of so many MS pixels."""
+    register: str
+
+
+class Learned:
+    """A network from a `checkpoint`, or else the shipped model `name` as it starts."""
+
+    def __init__(
+        self, name: str, checkpoint: Checkpoint | None, optics: Optics, lesson: Lesson, precision: str
+    ) -> None:
+        self.optics, self.lesson, self._checkpoint, self._precision = optics, lesson, checkpoint, precision
+        self.spec = (
+            checkpoint.spec if checkpoint else Spec.from_config("model", shipped_config("model", name))
+        )
+        model = checkpoint.model if checkpoint else self._start(optics)
+        assert isinstance(model, Sharpener)
+        self.network = model
+        self.tags: dict[str, str] = {}
+        self._steps = 0
+
+    @property
+    def register(self) -> str:
+        """The registration that the weights were made for."""
+        return (
+            str(self._checkpoint.data.get("register", "none")) if self._checkpoint else self.lesson.register
+        )
+
+    def _start(self, optics: Optics) -> Sharpener:
+        with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
+            torch.default_generator.manual_seed(0)
+            model = build_model(self.spec, optics, self._precision)
+        assert isinstance(model, Sharpener)
+        return model.eval()
+
+    def prepare(self, scene: Survey, ms_name: str) -> Adapted:
+        tiler = scene.tiler(0)
+        if self.lesson.estimate_blur:
+            self._estimate_blur(scene.tiler(self.optics.reduce_reach + 1))
+        network, gains = self.network.to(tiler.device), [1.0, 1.0]
+        if self._checkpoint is None:
+            peak = float(torch.cat([scene.ms.low, scene.ms.high]).abs().max()) or 1.0
+            full_scale = replace(self.optics.sensor, max_value=None).full_scale(-peak, peak, ms_name, "")
+            stated = self.optics.sensor.max_value or 0
+            full_scale = stated if full_scale > 1 and peak <= 2 * stated else full_scale
+            network.standardise(
+                [scene.ms.mean, scene.guide.mean], [scene.ms.std, scene.guide.std], full_scale
+            )
+        else:
+            gains = [
+                _gain(network, network.ms_scaling, scene.ms, ms_name),
+                _gain(network, network.guide_scaling, scene.guide, "The PAN"),
+            ]
+        method = Adapted(network, self.optics, *gains)
+        if self.lesson.trains:
+            self._train(method, scene.tiler(method.input_reach))
+        return method
+
+    def _estimate_blur(self, tiler: Tiler) -> None:
+        if rise := estimate_mtf_rise(sample_tiles(tiler, _BLUR_TILES), self.optics):
+            log.info("The MS is sharper than its sensor's MTF says, so the gains are raised by %.2f.", rise)
+            self.optics = with_gains_raised(self.optics, rise)
+            self.network = self._start(self.optics)
+        self.tags["PANSHARP_MTF"] = " ".join(f"{gain:.3g}" for gain in self.optics.sensor.mtf)
+
+    def _train(self, method: Adapted, tiler: Tiler) -> None:
+        name, lesson, outcome = self.spec.name, self.lesson, None
+        if tiler.scene.bounds.area >= lesson.least_pixels * self.optics.ratio**2:
+            from pansharp_lightning.scenes.adaptation import adapt  # Lightning takes seconds to import
+
+            budget = f"{lesson.steps} steps" if lesson.steps else f"{lesson.seconds:g} s at most"
+            log.info("Training %s on the scene for %s.", name, budget)
+            with torch.inference_mode(False), torch.enable_grad(), torch.random.fork_rng(devices=[]):
+                outcome = adapt(self.network, lesson, tiler, method.inputs)
+        usable = self._checkpoint is not None or isinstance(self.network.network, FittedNetwork)
+        if outcome is None and not usable:
+            raise UserError(
+                f"The scene has too few valid pixels to train {name} on. Use a checkpoint, or another method."
+            )
+        if outcome is None:
+            found = "too small a scene to train on"
+            log.info("The scene is too small to train on, so %s keeps its starting weights.", name)
+        elif outcome.best_step == 0:
+            found = f"no gain in {outcome.steps} steps"
+            log.log(
+                logging.INFO if usable else logging.WARNING,
+                "%d steps did not help on the windows held apart, so %s keeps its starting weights%s.",
+                *(outcome.steps, name, "" if usable else ", which are untrained. Give it longer"),
+            )
+        else:
+            self._steps = outcome.best_step
+            found = f"{outcome.best_step} steps, held-out loss {outcome.before:.4g} to {outcome.after:.4g}"
+            log.info(
+                "After %d steps, the loss on the windows held apart is %.1f%% lower (%.4g to %.4g).",
+                *(
+                    outcome.best_step,
+                    100 * (1 - outcome.after / outcome.before),
+                    outcome.before,
+                    outcome.after,
+                ),
+            )
+        self.tags["PANSHARP_ADAPTED"] = found
+
+    def save(self, path: Path, register: str) -> None:
+        start = self._checkpoint
+        data: dict[str, Any] = {"description": "one scene", "simulated": False, "fingerprint": ""}
+        if start is not None and not self._steps:
+            data = start.data
+        elif start is not None:
+            data["description"] = f"{start.data['description']}, then one scene"
+            data["sensors"] = [*start.data.get("sensors", []), self.optics.sensor.name]
+        card = model_card(self.spec, self.network.optics, {**data, "register": register})
+        make_folder(path.parent, "Choose another place for the checkpoint.")
+        save_model(self.network, card, path, self._steps + (start.step if start else 0))
+        log.info("Saved the network as %s.", path)
+
+
+def _gain(network: Sharpener, scaling: Scaling, sample: Moments, what: str) -> float:
+    """What takes an image to the units in which the network was trained on it."""
+    sensor, low, high = network.optics.sensor, float(sample.low.min()), float(sample.high.max())
+    if (trained := float(network.full_scale)) > 1:
+        sensor = replace(sensor, max_value=trained)
+    advice = "Bring it to the units that the checkpoint was trained in, or name its fill value as nodata."
+    scale = sensor.full_scale(low, high, what, advice)
+    level = float((scaling.offset + scaling.scale).max())
+    trained = 1.0 if level <= 2 else trained if trained > 1 else scale
+    warn_if_8_bit(what, high, scale, advice)
+    if scale != trained:
+        log.info("%s is taken to run to %g, and the training data ran to %g.", what, scale, trained)
+    return trained / scale

@@ -1,0 +1,46 @@
+"""How a network is to learn from a scene: from the user's request and the model's own recipe."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from pansharp_lightning.files import conf_choices
+from pansharp_lightning.methods.building import shipped_config
+
+_FINE_TUNING = 0.3  # of the learning rate that trains a network from scratch
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """The keys of `recipe.scene` in a model's config. Training ends after `seconds` or after `steps`."""
+
+    seconds: float | None = None
+    steps: int | None = None
+    loss: str = "l1"
+    lr: float = 1.5e-3
+    side: int | None = None
+    """MS pixels across a patch. None gives a result of 32 pixels, or 8 MS pixels if that is more."""
+    batch: int = 8
+    least_pixels: int = 0
+    """A scene with fewer MS pixels, once degraded, is not trained on."""
+    least_gain: float = 0.0
+    """The share by which the held-out loss must fall for the new weights to be kept."""
+    register: str = "none"
+    """The default of `--register`."""
+    estimate_blur: bool = False
+
+    @property
+    def trains(self) -> bool:
+        return bool(self.seconds or self.steps)
+
+
+def plan_lesson(model: str, trained: bool, seconds: float | None = None, steps: int | None = None) -> Lesson:
+    """`trained` tells that the network comes from a checkpoint, which is used as it is unless asked."""
+    recipe: dict[str, Any] = {}
+    if model in conf_choices("model"):
+        recipe = shipped_config("model", model).get("recipe", {})
+    lesson = Lesson(**{"lr": recipe.get("lr", Lesson.lr), **recipe.get("scene", {})})
+    if trained:
+        lesson = replace(lesson, lr=_FINE_TUNING * lesson.lr, register="none", estimate_blur=False)
+    if trained or seconds is not None or steps is not None:
+        lesson = replace(lesson, seconds=seconds, steps=steps)
+    return lesson

@@ -1,0 +1,139 @@
+"""Train the weights that `auto` starts from, on simulated scenes alone: `make weights`.
+
+Each example is one band of a made-up sensor with flaws of its own, so that the network learns to tell from
+the pair itself how far the PAN can be trusted.
+"""
+
+import argparse
+from functools import cache
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from tqdm import trange
+
+from pansharp_lightning.classical.local_gains import high_pass
+from pansharp_lightning.data.simulator import simulate
+from pansharp_lightning.imaging import kernels
+from pansharp_lightning.imaging.fusion import tiles_of
+from pansharp_lightning.imaging.optics import make_optics
+from pansharp_lightning.methods.optimisation import AdamW, Cosine
+from pansharp_lightning.methods.starting_weights import weights_path
+from pansharp_lightning.networks import Auto
+from pansharp_lightning.networks.precision import uses_bf16
+from pansharp_lightning.sensor import load_sensor
+
+STEPS = {2: 16_000, 4: 16_000, 6: 4_000}
+LANDSCAPES, LANDSCAPE_SIDE = 40, 768
+SIDE, PATCH, BATCH, BANDS = 40, 24, 12, 4  # MS pixels of a scene and of a patch; patches; bands of a scene
+VISIBLE_AND_NIR = [1, 2, 4, 6]
+
+
+def landscapes() -> list[Tensor]:
+    """WorldView-3's eight bands and Sentinel-2's two SWIR bands, sharp and free of noise."""
+    bands = (*load_sensor("wv3").ms, *load_sensor("sentinel2").ms[-2:])
+    table = {band.name: {"range_nm": band.range_nm, "mtf": 0.5} for band in bands}
+    optics = make_optics(load_sensor({"ratio": 2, "ms": table}))
+    seeds = trange(1000, 1000 + LANDSCAPES, desc="Landscapes")
+    return [simulate(optics, LANDSCAPE_SIDE // 2, seed, noise=0).truth for seed in seeds]
+
+
+def view(landscape: Tensor, side: int, rng: np.random.Generator) -> Tensor:
+    """A part of the landscape, from a random height and side."""
+    extent = int(side * rng.uniform(1.3, min(LANDSCAPE_SIDE / side, 8)))
+    row, col = rng.integers(LANDSCAPE_SIDE - extent + 1, size=2)
+    image = resized(landscape[:, row : row + extent, col : col + extent], side)
+    image = image.flip([dim for dim in (1, 2) if rng.random() < 0.5])
+    image = (image.mT if rng.random() < 0.5 else image).contiguous()
+    return image + rng.uniform(0, 0.01) * image.mean() * torch.randn_like(image)
+
+
+def resized(image: Tensor, side: int) -> Tensor:
+    return F.interpolate(image[None], (side, side), mode="bicubic", antialias=True)[0]
+
+
+def blurred(image: Tensor, sigma: float) -> Tensor:
+    return kernels.gaussian((round(sigma, 2),))(image) if sigma > 0.25 else image
+
+
+def warped(image: Tensor, pixels: float, rng: np.random.Generator) -> Tensor:
+    """Moved by a smooth random field of this deviation, as parallax moves it."""
+    side, knots = image.shape[-1], int(rng.choice([2, 4, 10, 20]))
+    flow = resized(torch.randn(2, knots, knots), side).permute(1, 2, 0) * pixels * 2 / side
+    grid = F.affine_grid(torch.eye(2, 3)[None], [1, 1, side, side], False) + flow
+    return F.grid_sample(image[None], grid, "bicubic", "reflection", False)[0]
+
+
+def noisy(image: Tensor, most: float, rng: np.random.Generator) -> Tensor:
+    return image + torch.randn_like(image) * high_pass(image).std() * most * rng.random() ** 2
+
+
+def truth_and_guide(image: Tensor, ratio: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+    truth = image[rng.choice(len(image), BANDS, replace=False)]
+    if rng.random() < {2: 0.35, 4: 0.05, 6: 0.8}[ratio]:  # as Sentinel-2: a guide of bands like the others
+        guide = warped(blurred(image[VISIBLE_AND_NIR], rng.uniform(0, 0.45)), rng.uniform(0, 0.1), rng)
+        return blurred(truth, rng.uniform(0, 0.45)), guide
+    weights = torch.zeros(len(image), 1, 1)
+    weights[rng.integers(3) : rng.integers(5, 9)].uniform_(0.3, 1.3)
+    pan = warped((image * weights).sum(0, True), 0.5 * rng.random() ** 2, rng)
+    if rng.random() < 0.15:  # a product that was resampled from coarser pixels
+        side = image.shape[-1]
+        return resized(resized(truth, int(side / rng.uniform(1.3, 2))), side), pan
+    return blurred(truth, rng.uniform(0.2, 0.75)), pan  # vendors restore a PAN, so it is the sharper one
+
+
+@cache
+def network_for(ratio: int, gain: float, guide_bands: int) -> Auto:
+    names = {"ms": [f"ms{n}" for n in range(BANDS)], "guide": [f"guide{n}" for n in range(guide_bands)]}
+    return Auto(make_optics(load_sensor({"ratio": ratio, "ms_mtf": gain, **names})))
+
+
+def examples(landscape: Tensor, ratio: int, rng: np.random.Generator) -> Tensor:
+    """For each band: the refiner's inputs, the base's error and the unit, both over that error's size."""
+    truth, guide = truth_and_guide(view(landscape, SIDE * ratio, rng), ratio, rng)
+    stated = round(rng.uniform(0.2, 0.4), 2)
+    network = network_for(ratio, stated, len(guide))
+    ms = network.optics.reduce(truth, [round(float(np.clip(rng.normal(stated, 0.04), 0.1, 0.5)), 2)])
+    ms, guide = noisy(ms, 0.15, rng)[None], noisy(guide, 0.3, rng)[None]
+    base, inputs, unit = network.parts(ms, guide, network.base.regression(tiles_of(ms, guide)))
+    error = F.pixel_unshuffle((truth - base)[:, :, None], ratio)
+    size = error.square().mean((2, 3, 4), True).sqrt()
+    return torch.cat([*inputs, error / size, unit / size], 2)[0].bfloat16()
+
+
+def train(scenes: list[Tensor], ratio: int, steps: int) -> None:
+    rng = np.random.default_rng(ratio)
+    torch.manual_seed(ratio)
+    draws = trange(max(steps // 5, 1), desc=f"Examples at ratio {ratio}")
+    data = torch.cat([examples(scenes[rng.integers(len(scenes))], ratio, rng) for _ in draws])
+    refiner = Auto(network_for(ratio, 0.3, 1).optics).refiner.to(memory_format=torch.channels_last)
+    optimizer = AdamW(3e-3, weight_decay=0.01)(refiner.parameters())
+    schedule, losses = Cosine(0.05)(optimizer, steps), []
+    for _ in trange(steps, desc=f"Training at ratio {ratio}"):
+        row, col = rng.integers(SIDE - PATCH + 1, size=2)
+        batch = data[rng.integers(len(data), size=BATCH), :, row : row + PATCH, col : col + PATCH].float()
+        inputs, wanted, unit = batch.split([batch.shape[1] - ratio**2 - 1, ratio**2, 1], 1)
+        with torch.autocast("cpu", torch.bfloat16, enabled=uses_bf16("auto", "cpu")):
+            correction = refiner(inputs.contiguous(memory_format=torch.channels_last))
+        error = (correction * unit - wanted)[..., 1:-1, 1:-1]
+        loss = (error.square().mean((1, 2, 3)) + 1e-3).sqrt().mean()
+        optimizer.zero_grad()
+        loss.backward()
+        torch.nn.utils.clip_grad_norm_(refiner.parameters(), 1.0)
+        optimizer.step()
+        schedule.step()
+        losses.append(loss.item())
+    weights = {name: values.half().contiguous().numpy() for name, values in refiner.state_dict().items()}
+    np.savez_compressed(weights_path(ratio), **weights)
+    print(f"Wrote {weights_path(ratio)}. The last training loss was {np.mean(losses[-500:]):.3f}.")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("ratios", type=int, nargs="*", default=list(STEPS))
+    parser.add_argument("--steps", type=int)
+    args = parser.parse_args()
+    made = landscapes()
+    for one in args.ratios:
+        train(made, one, args.steps or STEPS[one])
