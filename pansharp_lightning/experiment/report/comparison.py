@@ -174,8 +174,9 @@ def _comparison(scored: list[Scored]) -> Comparison:
     baselines = _baselines(scored)
     rows, repeats = _rows(scored, baselines)
     for row in rows:
-        of_model = [_part(peer, False) for peer in rows if peer.model == row.model]
-        of_loss = [_part(peer, True) for peer in rows if peer.loss == row.loss]
+        peers = [peer for peer in rows if bool(peer.loss) == bool(row.loss)]  # trained here, or not
+        of_model = [_part(peer, False) for peer in peers if peer.model == row.model]
+        of_loss = [_part(peer, True) for peer in peers if peer.loss == row.loss]
         row.model_notes, row.loss_notes = (
             telling(_part(row, False), of_model),
             telling(_part(row, True), of_loss),

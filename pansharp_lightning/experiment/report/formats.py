@@ -114,7 +114,7 @@ def _quoted(text: str) -> str:
 
 
 def _record(columns: list[Column], line: list[Cell]) -> dict[str, str]:
-    record = {}
+    record: dict[str, str] = {}
     for column, cell in zip(columns, line, strict=True):
         numbers = ["" if number is None else f"{number:.10g}" for number in cell.numbers]
         record.update(zip(column.fields, numbers if column.numeric else [_quoted(cell.text)], strict=False))

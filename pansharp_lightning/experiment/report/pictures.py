@@ -12,7 +12,7 @@ from pansharp_lightning.experiment.report.comparison import Comparison, Row
 from pansharp_lightning.experiment.report.runs import Run
 
 MOST_RESULTS = 24
-"""How many rows of a comparison, from the best, have their crops in the page. Each is about 200 kB."""
+"""How many rows of a comparison, from the best, have their crops in the page."""
 _MOST_PREVIEWS = 3
 _CROP = re.compile(r"(reduced|full)-([0-9]+)-result\.png")
 _SHARED = {"ms": "MS", "pan": "PAN", "reference": "Reference", "mtf_glp_fs": "mtf_glp_fs (baseline)"}

@@ -43,7 +43,7 @@ def load_runs(folders: Iterable[str | Path]) -> tuple[list[Run], list[Problem]]:
 
 def is_run(folder: Path) -> bool:
     """Whether a run was started in `folder`. A config.yaml alone must be one that a run wrote."""
-    if (folder / "metrics.json").is_file() or (folder / "failure.json").is_file():
+    if any((folder / name).is_file() for name in ("metrics.json", "failure.json", "job.json")):
         return True
     if not (folder / "config.yaml").is_file():
         return False
@@ -101,7 +101,7 @@ def _read(path: Path, name: str, runs: list[Run]) -> list[tuple[str, str]]:
 
 def _unfinished(path: Path) -> tuple[str, str]:
     if not (path / "failure.json").is_file():
-        return "unfinished", "It has no metrics.json: it is still running, or was stopped."
+        return "unfinished", "It has no metrics.json: it is waiting or running, or was stopped."
     try:
         failure = read_json(path / "failure.json")
     except UserError as error:

@@ -17,6 +17,8 @@ _NO_EFFECT = (
     *("trainer.enable_progress_bar", "trainer.log_every_n_steps"),
 )
 _OF_TRAINING = ("loss", "optimizer", "schedule", "trainer", "training", "dataset", "more_sensors", "stages")
+_CHOSEN_BY = {"gan": "stages"}
+_ALWAYS_TOLD = ("checkpoint",)
 _OF_TESTING = ("max_test_images", "eval_size", "test", "scale", "axes", "ms_key", "pan_key", "gt_key")
 
 
@@ -47,8 +49,9 @@ def telling(own: Settings, peers: Sequence[Settings]) -> list[str]:
     for key, value in own.items():
         group, dot, _ = key.partition(".")
         if group not in alike:
-            alike[group] = [peer for peer in peers if peer.get(group) == own.get(group)]
-        if any(peer.get(key) != value for peer in (alike[group] if dot else peers)):
+            choice = _CHOSEN_BY.get(group, group)
+            alike[group] = [peer for peer in peers if peer.get(choice) == own.get(choice)]
+        if key in _ALWAYS_TOLD or any(peer.get(key) != value for peer in (alike[group] if dot else peers)):
             told.append(f"{key}={value}")
     return told
 

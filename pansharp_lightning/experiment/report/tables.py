@@ -56,7 +56,7 @@ def leaderboard(comparison: Comparison, section: str, indexes: Sequence[str] | N
         columns[Column(title, (index, f"{index}_stderr"), True, higher)] = _best_marked(cells, higher)
     for title, name, form in (
         ("Parameters", "parameters", ",.0f"),
-        ("Training, s", "training_seconds", ",.1f"),
+        ("Train (s)", "training_seconds", ",.1f"),
         ("s/Mpx", "seconds_per_megapixel", ".3f"),
     ):
         values = [getattr(row, name) for row in rows]

@@ -111,7 +111,7 @@ function showTime(state) {
   const front = [];
   for (const point of points) if (!front.length || seconds(point) < seconds(front.at(-1))) front.push(point);
   const steps = front.map((point, n) => (n ? `V${y.at(point.mean)} H${x.at(seconds(point))}` : `M${x.at(seconds(point))},${y.at(point.mean)}`));
-  const name = namer();
+  const name = namer(points.length > 12 ? [] : points.map((point) => [x.at(seconds(point)), y.at(point.mean)]));
   const marks = [
     index.higher !== null && svg("path", { class: "guide", d: steps.join(" ") }),
     ...levels.map(({ mean }) => svg("line", { class: "guide", x1: FRAME.left, x2: FRAME.right, y1: y.at(mean), y2: y.at(mean), opacity: 0.5 })),
@@ -125,7 +125,7 @@ function showTime(state) {
     }),
     ...levels.map(({ row, mean }) => name(row.label, FRAME.right, y.at(mean) - 8)),
     ...[...new Set([...front, ...(points.length > 12 ? [] : points)])]
-      .map((point) => name(point.row.label, x.at(seconds(point)), y.at(point.mean))),
+      .map((point) => name(point.row.label.length > 32 ? point.row.method : point.row.label, x.at(seconds(point)), y.at(point.mean))),
   ];
   const choose = (place) => {
     state.time = times[place];
@@ -138,9 +138,9 @@ function showTime(state) {
     note("Bars are standard errors. The dashed steps join the methods that no faster one beats. Each time is from the machine that made the run. Point at a dot for its name."));
 }
 
-/** Makes labels beside points, and leaves out one that would cover an earlier one. */
-function namer() {
-  const taken = [];
+/** Makes labels beside points, and leaves out one that would cover an earlier one, or one of `dots`. */
+function namer(dots) {
+  const taken = dots.map(([x, y]) => ({ left: x - 5, right: x + 5, y: y + 4 }));
   return (label, x, y) => {
     const letters = [...label];
     const text = letters.length > 44 ? `${letters.slice(0, 43).join("")}…` : label;

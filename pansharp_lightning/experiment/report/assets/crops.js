@@ -1,6 +1,6 @@
 // Zoomed crops, with a slider between two pictures of each.
 
-const SIZES = [["Small", "300px"], ["Medium", "460px"], ["Large", "900px"]];
+const SIZES = [["Small", "340px"], ["Medium", "520px"], ["Large", "900px"]];
 
 function showCrops({ comparison }) {
   const { crops, previews, without, most } = comparison.pictures;

@@ -72,7 +72,8 @@ function showDifferences(state) {
     line.lastChild.className = `verdict ${tone}`;
     line.append(html("td", { class: tone }, forest(gaps[n], x)));
   };
-  const view = tableView(table, { dress, extra: html("th") });
+  const sides = index.higher ? "← worse · better →" : "← better · worse →";
+  const view = tableView(table, { dress, extra: html("th", { class: "axis" }, index.higher !== null && sides) });
   const choose = (place) => {
     comparison.reference = place;
     showDifferences(state);

@@ -81,7 +81,7 @@ function showLeaderboard({ comparison, section, index }) {
     shade(lines.map((line, row) => ({ element: line.children[column], value: table.rows[row][column][1][0] })), higher);
   });
   const help = "Arrows point to the better side. Click a heading to sort, or a method for its runs and settings.";
-  show("leaderboard", heading("Leaderboard", comparison, view.search, view.exports), view.element, note(`${table.note} ${help}`));
+  show("leaderboard", heading("Leaderboard", comparison, view.search, view.exports), view.element, note(`${counted(lines.length, "row")}. ${table.note} ${help}`));
 }
 
 function showGrid({ comparison, index }) {
