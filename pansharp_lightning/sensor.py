@@ -161,7 +161,7 @@ class Sensor:
             "saturation": self.saturation,
             "guide": table(self.guide),
             "ms": table(self.ms),
-            "rgb": list(self.rgb),
+            "rgb": list(self.rgb) if set(self.rgb) <= {band.name for band in self.ms} else [],
             "bands": [position + 1 for position in self.selection],
         }
 

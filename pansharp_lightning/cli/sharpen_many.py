@@ -10,13 +10,14 @@ from typing import Any
 import torch
 
 from pansharp_lightning.cli.sharpen_workers import Failure, Task, attempt, share_out
-from pansharp_lightning.errors import PansharpError, UserError
+from pansharp_lightning.errors import PansharpError, UserError, unknown
 from pansharp_lightning.files import make_folder
+from pansharp_lightning.imaging.optics import CONVENTIONS
 from pansharp_lightning.rasters.writer import Packing, is_finished
 from pansharp_lightning.scenes.engine import Settings
-from pansharp_lightning.scenes.plan import Inputs, Plan, Request, open_checkpoint
+from pansharp_lightning.scenes.plan import Request, open_checkpoint
 from pansharp_lightning.scenes.scene_folder import Job, find_jobs, is_scene_list
-from pansharp_lightning.sensor import Layout, named_sensor
+from pansharp_lightning.sensor import named_sensor
 
 log = logging.getLogger(__name__)
 
@@ -101,7 +102,8 @@ def _check(options: Mapping[str, Any], devices: Sequence[str]) -> None:
     stated = {field.name: options[field.name] for field in fields(Request) if field.name in options}
     stated["checkpoint"] = next(iter(options["checkpoint"] or ()), None)
     request = Request(**stated)
-    Plan(Request(request.method, None, "generic", request.convention), None, Inputs("", Layout(4, 1, 4)))
+    if request.convention not in (None, *CONVENTIONS):
+        raise unknown("convention", request.convention, CONVENTIONS)
     for path in options["checkpoint"] or ():
         open_checkpoint(replace(request, checkpoint=path))
 

@@ -68,8 +68,9 @@ def plan_stack(
     planned = []
     for group, bands in wanted.items():
         part = _request_for(group, request, trained.get(group), learning)
-        part = replace(part, sensor=sensors[group] if sensors[group] is own else None, bands=bands)
-        planned.append(_plan(granule, group, part, trained.get(group), nodata))
+        chosen = None if asked is None and group in trained else bands  # it may sharpen fewer than it takes
+        part = replace(part, sensor=own if sensors[group] is own else None, bands=chosen)
+        planned.append(_plan(granule, group, bands, part, trained.get(group), nodata))
     written = {*guide_names(), *(name for group in planned for name in group.plan.written.band_names)}
     return [name for name in asked or every.band_names if name in written], planned
 
@@ -106,7 +107,7 @@ def _by_group(request: Request, paths: Sequence[str | Path]) -> dict[Sensor, _Tr
 def _wanted(
     granule: Granule, sensor: Sensor, asked: Sequence[str] | None, trained: _Trained | None, optional: bool
 ) -> tuple[str, ...]:
-    """The bands of a group to write: those asked for, else those that its checkpoint knows, else all."""
+    """The bands of a group to use: those asked for, else those that its checkpoint takes, else all."""
     names = [band.name for band in (group_of(sensor) or sensor).ms]
     if asked is not None:
         return tuple(name for name in asked if name in names)
@@ -143,10 +144,14 @@ def _request_for(
 
 
 def _plan(
-    granule: Granule, group: Sensor, request: Request, trained: _Trained | None, nodata: Nodata
+    granule: Granule,
+    group: Sensor,
+    bands: Sequence[str],
+    request: Request,
+    trained: _Trained | None,
+    nodata: Nodata,
 ) -> Group:
-    assert isinstance(request.bands, tuple)
-    needed = set(request.bands)
+    needed = set(bands)
     if trained is not None:
         needed |= set(_inputs_of(trained, group.band_names) or group.band_names)
     if request.weights is not None and len(request.weights) == len(group.ms):

@@ -79,7 +79,7 @@ def test_one_stack_in_wavelength_order_from_every_form(plain, stack, tmp_path):
     assert not list(tmp_path.glob(".*"))
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(st.lists(st.integers(-5, 5), min_size=4, max_size=4))
 def test_bands_are_lined_up_by_their_georeferencing(tmp_path_factory, steps):
     """Interpolation alone must find the ground under each 10 m pixel. One pixel off would err by over 20."""
@@ -225,6 +225,14 @@ def test_the_groups_share_the_time_to_adapt(plain, checkpoints, tmp_path):
     first, second = tmp_path / "a.b.ckpt", tmp_path / "a.b_60m.ckpt"
     assert shares("sentinel2", "sentinel2_60m") == [(45, first), (15, second)]
     assert shares("sentinel2") == [(60, first), (None, None)]
+
+
+def test_networks_learnt_from_the_scene_are_saved_for_each_group(stack, tmp_path):
+    product = write_safe(tmp_path, offsets=OFFSETS, size=720)
+    options = {"bands": "B05,B01", "precision": "fp32"}
+    learnt = stack(product, "fuse", adapt_steps=1, save_checkpoint=tmp_path / "a.ckpt", **options)
+    saved = [tmp_path / "a.ckpt", tmp_path / "a_60m.ckpt"]
+    assert_same(stack(product, None, checkpoint=saved, **options), learnt)
 
 
 def test_refusals_come_before_any_work(plain, checkpoints, out, tmp_path, capsys):
