@@ -18,7 +18,7 @@ _NO_EFFECT = (
 )
 _OF_TRAINING = ("loss", "optimizer", "schedule", "trainer", "training", "dataset", "more_sensors", "stages")
 _CHOSEN_BY = {"gan": "stages"}
-_ALWAYS_TOLD = ("checkpoint",)
+_ALWAYS_TOLD = ("checkpoint", "more_sensors")
 _OF_TESTING = ("max_test_images", "eval_size", "test", "scale", "axes", "ms_key", "pan_key", "gt_key")
 
 
@@ -51,7 +51,7 @@ def telling(own: Settings, peers: Sequence[Settings]) -> list[str]:
         if group not in alike:
             choice = _CHOSEN_BY.get(group, group)
             alike[group] = [peer for peer in peers if peer.get(choice) == own.get(choice)]
-        if key in _ALWAYS_TOLD or any(peer.get(key) != value for peer in (alike[group] if dot else peers)):
+        if group in _ALWAYS_TOLD or any(peer.get(key) != value for peer in (alike[group] if dot else peers)):
             told.append(f"{key}={value}")
     return told
 

@@ -104,7 +104,9 @@ def test_only_the_same_test_data_is_ranked_together(tmp_path, old, change, count
 def test_every_kind_of_run_has_its_rows(tmp_path):
     gan = {"stages": ["supervised", "gan"], "gan.pixel": 1}
     write_run(tmp_path / "gan", config=gan, stages={"supervised": (2, 2, 2, 2), "gan": (9, 9, 9, 9)})
-    write_run(tmp_path / "joint", model="pnn", sensors={"wv2": (1, 1, 1, 2)})
+    write_run(
+        tmp_path / "joint", model="pnn", sensors={"wv2": (1, 1, 1, 2)}, config={"more_sensors": ["wv2"]}
+    )
     write_run(tmp_path / "plain", (1, 2, 3, 4), config=gan | {"stages": ["supervised"]})
     write_run(tmp_path / "scored", loss=None, config={"checkpoint": "best.ckpt"})
     write_run(tmp_path / "gsa-1", model="gsa", loss=None)
@@ -117,11 +119,15 @@ def test_every_kind_of_run_has_its_rows(tmp_path):
         "dsen2 + l1 (stages=[supervised,gan], gan stage)": 15,
         "dsen2 + l1 (stages=[supervised])": 10,
         "dsen2 (checkpoint=best.ckpt)": None,
-        "pnn + l1": 10,
+        "pnn + l1 (more_sensors=[wv2])": 10,
         "gsa": None,
     }
     assert labels(wv3)["gsa"] == 1
-    assert texts(leaderboard(wv2, "reduced"))[0][:3] == ["pnn + l1", "1", "1.250 ± 0.250"]
+    assert texts(leaderboard(wv2, "reduced"))[0][:3] == [
+        "pnn + l1 (more_sensors=[wv2])",
+        "1",
+        "1.250 ± 0.250",
+    ]
 
 
 @given(st.lists(st.tuples(st.integers(0, 99), st.integers(0, 99)), min_size=2, max_size=30))
