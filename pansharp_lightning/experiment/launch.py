@@ -111,7 +111,7 @@ def _run(overrides: list[str], report: Report) -> None:
     try:
         job()
     except OSError as error:
-        if started:
+        if started or isinstance(error, HydraException):  # a missing config is an OSError too
             raise
         raise UserError(
             f"The folder {error.filename} cannot be created: {error.strerror}. "

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, cast
 from zlib import crc32
 
+import yaml
 from hydra import compose, initialize_config_dir
 from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
@@ -17,7 +18,7 @@ from hydra.errors import HydraException, MissingConfigException, OverrideParseEx
 from omegaconf import DictConfig, OmegaConf
 
 from pansharp_lightning.errors import UserError, unknown
-from pansharp_lightning.files import conf_choices, conf_dir
+from pansharp_lightning.files import conf_choices, conf_dir, read_text
 from pansharp_lightning.sensor import is_sensor_file, sensor_settings
 
 PATH_KEYS = (
@@ -50,7 +51,19 @@ def _choices() -> str:
     return "".join(f"{group}: {', '.join(conf_choices(group))}\n" for group in groups)
 
 
+def _models(kind: str, *left_out: str) -> str:
+    """The shipped models that are `classical`, or else `networks`, as the values of one override."""
+
+    def is_classical(name: str) -> bool:
+        config = yaml.safe_load(read_text(conf_dir() / "model" / f"{name}.yaml"))
+        return str(config.get("_target_")).startswith("pansharp_lightning.classical.")
+
+    names = [name for name in conf_choices("model") if name not in left_out]
+    return ",".join(name for name in names if is_classical(name) == (kind == "classical"))
+
+
 OmegaConf.register_new_resolver("shipped_choices", _choices, replace=True)
+OmegaConf.register_new_resolver("shipped_models", _models, replace=True)
 
 
 def run_config(config: DictConfig) -> dict[str, Any]:

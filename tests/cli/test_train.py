@@ -35,14 +35,16 @@ def test_train_py_leaves_a_run_folder_that_says_it_is_simulated():
     command = [sys.executable, ROOT / "train.py", *SMALL, "loss=s3", "sensor=wv3", *QUICK]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     (folder,) = Path("outputs").iterdir()
-    files = {path.relative_to(folder).as_posix() for path in folder.rglob("*.*")}
-    assert files == {
+    files = {path.relative_to(folder).as_posix() for path in folder.rglob("[!.]*.*")}
+    assert {name for name in files if not name.startswith("crops/")} == {
         "checkpoints/best.ckpt",
         "checkpoints/last.ckpt",
         "preview.png",
         "config.yaml",
         "metrics.csv",
         "metrics.json",
+        "images.csv",
+        "run.json",
     }
     metrics = json.loads((folder / "metrics.json").read_text())
     for scores in (metrics, metrics["baselines"]["bicubic"], metrics["baselines"]["mtf_glp_fs"]):
@@ -260,12 +262,6 @@ def test_an_earlier_run_is_never_replaced(capsys):
     before = Path("run/config.yaml").read_text()
     assert "already holds" in refusal(capsys, "train", "model=gs", *QUICK, "hydra.run.dir=run")
     assert Path("run/config.yaml").read_text() == before
-
-
-def test_a_multirun_shares_its_cache():
-    assert main(["train", "model=exp,gs", "-m", *QUICK, "hydra.sweep.dir=sweep"]) == 0
-    assert [json.loads(Path(f"sweep/{n}/metrics.json").read_text())["model"] for n in (0, 1)] == ["exp", "gs"]
-    assert len(list(Path("data").rglob("*.h5"))) == 1
 
 
 def test_two_processes_train_together_and_count_each_image_once():

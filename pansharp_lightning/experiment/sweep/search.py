@@ -150,6 +150,13 @@ class Search:
             others = [name for name in _DIRECTIONS if name in scores]
             advice = f"Set sweep.score to one of {', '.join(others)}." if others else "Search a network."
             raise UserError(f"model={metrics['model']} gives no validation {self.score}. {advice}")
+        data = metrics.get("test_fingerprint")  # the validation images come from the same files and split
+        if self.study.user_attrs.get("data", data) != data:
+            raise UserError(
+                f"The data of {folder.path} is not that of the earlier trials, so scores do not compare. "
+                "Search the new data in another folder, with hydra.sweep.dir=."
+            )
+        self.study.set_user_attr("data", data)
         return scores[self.score]
 
     def _running(self) -> list[FrozenTrial]:

@@ -9,6 +9,7 @@ from pansharp_lightning.cli import main
 from pansharp_lightning.experiment.sweep.search import validation_scores
 from tests.commands import refusal
 from tests.experiment.sweep.sweeping import FAULTY, SMALL, TINY, arm, read, start, starts, sweep, wait_for
+from tests.imagery import write_pair
 
 
 def trials(folder):
@@ -62,6 +63,14 @@ def test_a_search_in_which_nothing_worked_starts_again_with_other_settings(capsy
     assert "gives no validation ergas" in refusal(capsys, *command, "model=exp")
     assert main([*command, *SMALL]) == 0
     assert [trial.state for trial in trials("outputs/lr")] == [TrialState.COMPLETE]
+
+
+def test_a_search_does_not_go_on_with_scenes_that_have_changed(capsys):
+    command = ["train", "sweep=lr", *SMALL, "dataset=folder", "dataset.root=scenes", "trainer.max_steps=1"]
+    write_pair(Path("scenes"))
+    assert main([*command, "hydra.sweeper.n_trials=1"]) == 0
+    write_pair(Path("scenes"), size=128)
+    assert "not that of the earlier trials" in refusal(capsys, *command, "hydra.sweeper.n_trials=2")
 
 
 @pytest.mark.parametrize(("alpha", "ergas"), [(0.0, 5), (1.0, 4)])
