@@ -5,7 +5,7 @@ PIP := $(BIN)/python -m pip --disable-pip-version-check
 TORCH := $(shell grep '^torch==' requirements.txt)
 READY := $(VENV)/.installed
 
-.PHONY: run test lint install lock
+.PHONY: run test lint install lock weights results
 
 run: $(READY)
 	$(BIN)/python train.py model=dsen2 loss=s3 sensor=wv3
@@ -20,6 +20,15 @@ lint: $(READY)
 	$(BIN)/lint-imports
 
 install: $(READY)
+
+# The weights that `auto` starts from.
+weights: $(READY)
+	$(BIN)/python scripts/auto_weights.py
+
+# docs/results.md. RESULTS takes the options of benchmarks/results.py, such as --oty COMMAND.
+DATA ?= ../shared/data
+results: $(READY)
+	$(BIN)/python benchmarks/results.py $(DATA) $(RESULTS)
 
 # On Linux the default build of torch brings gigabytes of CUDA. With no GPU, look for the CPU build where pip
 # looks anyway, and then in PyTorch's index. If neither has it, the default build runs on a CPU too.

@@ -13,7 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from tqdm import trange
 
-from pansharp_lightning.classical.local_gains import high_pass
+from pansharp_lightning.classical.local_gains import NEAR
 from pansharp_lightning.data.simulator import simulate
 from pansharp_lightning.imaging import kernels
 from pansharp_lightning.imaging.fusion import tiles_of
@@ -66,21 +66,42 @@ def warped(image: Tensor, pixels: float, rng: np.random.Generator) -> Tensor:
 
 
 def noisy(image: Tensor, most: float, rng: np.random.Generator) -> Tensor:
-    return image + torch.randn_like(image) * high_pass(image).std() * most * rng.random() ** 2
+    return image + torch.randn_like(image) * (image - NEAR(image)).std() * most * rng.random() ** 2
 
 
-def truth_and_guide(image: Tensor, ratio: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-    truth = image[rng.choice(len(image), BANDS, replace=False)]
-    if rng.random() < {2: 0.35, 4: 0.05, 6: 0.8}[ratio]:  # as Sentinel-2: a guide of bands like the others
+def sampled(image: Tensor, side: int, scale: float, offset: Tensor, mode: str) -> Tensor:
+    """A grid of side² over the image, stretched and moved in units of half the image."""
+    grid = F.affine_grid(torch.eye(2, 3)[None], [1, 1, side, side], False) * scale + offset
+    return F.grid_sample(image[None], grid, mode, "reflection", False)[0]
+
+
+def as_product(image: Tensor, side: int, sigma: float, rng: np.random.Generator) -> Tensor:
+    """Seen through pixels of another size, blurred by `sigma` of them, and resampled onto side² pixels."""
+    pitch = rng.uniform(1.4, 2.1) if rng.random() < 0.2 else rng.uniform(0.95, 1.3)
+    own_side, offset = round(side / pitch) + 2, (torch.rand(2) - 0.5) * 2 / side
+    scale = own_side * pitch / side
+    seen = sampled(blurred(image, sigma * pitch * image.shape[-1] / side), own_side, scale, offset, "bicubic")
+    return sampled(seen, side, 1 / scale, -offset / scale, rng.choice(["nearest", "bicubic"]))
+
+
+def scene(image: Tensor, ratio: int, gain: float, rng: np.random.Generator) -> tuple[Tensor, Tensor, Tensor]:
+    """The MS, the guide and the truth. Half are like products, and half like the Wald protocol's pairs."""
+    truth, side = image[rng.choice(len(image), BANDS, replace=False)], image.shape[-1]
+    one_pan = rng.random() > {2: 0.3, 4: 0.05, 6: 0.8}[ratio]
+    if one_pan:
+        weights = torch.zeros(len(image), 1, 1)
+        weights[rng.integers(3) : rng.integers(5, 9)].uniform_(0.3, 1.3)
+        guide = warped((image * weights).sum(0, True), 0.5 * rng.random() ** 2, rng)
+    else:  # as Sentinel-2, whose guide is of bands like the others
         guide = warped(blurred(image[VISIBLE_AND_NIR], rng.uniform(0, 0.45)), rng.uniform(0, 0.1), rng)
-        return blurred(truth, rng.uniform(0, 0.45)), guide
-    weights = torch.zeros(len(image), 1, 1)
-    weights[rng.integers(3) : rng.integers(5, 9)].uniform_(0.3, 1.3)
-    pan = warped((image * weights).sum(0, True), 0.5 * rng.random() ** 2, rng)
-    if rng.random() < 0.15:  # a product that was resampled from coarser pixels
-        side = image.shape[-1]
-        return resized(resized(truth, int(side / rng.uniform(1.3, 2))), side), pan
-    return blurred(truth, rng.uniform(0.2, 0.75)), pan  # vendors restore a PAN, so it is the sharper one
+    if rng.random() < (0.5 if one_pan else 0.25):
+        truth = blurred(truth, rng.uniform(0, 0.45))
+        return as_product(truth, side // ratio, kernels.mtf_sigma(gain, 1), rng), guide, truth
+    if one_pan and rng.random() < 0.5:
+        truth = as_product(truth, side, rng.uniform(0.2, 0.45), rng)
+    else:  # vendors restore a PAN, so it is the sharper one
+        truth = blurred(truth, rng.uniform(0, 0.7 if one_pan else 0.45))
+    return network_for(ratio, 0.3, 1).optics.reduce(truth, [gain]), guide, truth
 
 
 @cache
@@ -91,10 +112,10 @@ def network_for(ratio: int, gain: float, guide_bands: int) -> Auto:
 
 def examples(landscape: Tensor, ratio: int, rng: np.random.Generator) -> Tensor:
     """For each band: the refiner's inputs, the base's error and the unit, both over that error's size."""
-    truth, guide = truth_and_guide(view(landscape, SIDE * ratio, rng), ratio, rng)
     stated = round(rng.uniform(0.2, 0.4), 2)
+    gain = round(float(np.clip(rng.normal(stated, 0.04), 0.1, 0.5)), 2)
+    ms, guide, truth = scene(view(landscape, SIDE * ratio, rng), ratio, gain, rng)
     network = network_for(ratio, stated, len(guide))
-    ms = network.optics.reduce(truth, [round(float(np.clip(rng.normal(stated, 0.04), 0.1, 0.5)), 2)])
     ms, guide = noisy(ms, 0.15, rng)[None], noisy(guide, 0.3, rng)[None]
     base, inputs, unit = network.parts(ms, guide, network.base.regression(tiles_of(ms, guide)))
     error = F.pixel_unshuffle((truth - base)[:, :, None], ratio)

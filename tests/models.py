@@ -30,9 +30,10 @@ def small_overrides(name):
     ]
 
 
-def write_checkpoint(path, name, optics, trained=True):
+def write_checkpoint(path, name, optics, trained=True, **options):
     """A small network for 11-bit data. Random weights stand in for trained ones."""
     spec = small_spec(name)
+    spec.options.update(options)
     model = build_model(spec, optics)
     model.full_scale.fill_(2047)
     model.ms_scaling.set(400, 150)

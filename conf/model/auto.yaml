@@ -14,4 +14,4 @@ recipe:
     least_pixels: 4096
     least_gain: 0.02
     register: ms
-    estimate_blur: true
+    inspect: true

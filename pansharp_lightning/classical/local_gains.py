@@ -6,35 +6,57 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pansharp_lightning.classical.statistics import FLAT, survey
-from pansharp_lightning.imaging.fusion import Tile
-from pansharp_lightning.imaging.kriging import kriging
+from pansharp_lightning.classical.statistics import FLAT, quotient
+from pansharp_lightning.errors import UserError
+from pansharp_lightning.imaging import kriging
+from pansharp_lightning.imaging.fusion import Tile, map_tiles
+from pansharp_lightning.imaging.moments import Moments
 from pansharp_lightning.imaging.optics import Optics
 from pansharp_lightning.imaging.polyphase import Filter
 
 NEAR = Filter([1 / 4, 1 / 2, 1 / 4])
 WINDOW = Filter([tap / 64 for tap in (1, 6, 15, 20, 15, 6, 1)])
 
-_NOISE = 0.005
+TRUSTED = 0.75
+"""The least agreement of an MS whose finest detail lies where it should."""
+
 _PRIOR = 0.1  # the weight of the scene's gain in a local one, beside a window of the scene's mean contrast
-_RIDGE = 1e-5  # of a guide band's variance
+_RIDGE = 1e-6  # of a guide band's variance
+
+# A clean band's misfit is up to this many times as rough as the guide, and this share of its finest detail.
+_ROUGH, _SLACK = 2.0, 0.1
+_AT_NYQUIST = 0.036  # the spectrum of kriging's random walk there, seen through an MTF gain of 0.3
+_MOST_JITTER, _HALF_JITTER = 5.0, 0.1
 
 
-def high_pass(coarse: Tensor) -> Tensor:
-    return coarse - NEAR(coarse)
+def octaves(coarse: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The high-pass part; a band of middle frequencies, about 0.15 cycles a pixel; and the finest detail."""
+    once = NEAR(coarse)
+    twice = NEAR(once)
+    thrice = NEAR(twice)
+    return coarse - once, twice - NEAR(thrice), coarse - 3 * (once - twice) - thrice
 
 
 class Regression(NamedTuple):
-    """Of each band's high-pass part on those of the reduced guide bands, over the scene."""
+    """What the scene tells of each band. The bands lie along the last axis."""
 
+    jitter: Tensor
+    """The noise in the finest detail, as `Kriging` takes it."""
+    agreement: Tensor
+    """One for all bands: the gain on the guide in the finest detail, over that at middle frequencies."""
+    krige: Filter
     gram: Tensor
-    """(guide bands, guide bands, bands): the regressors' mean products."""
+    """(guide bands, guide bands, bands): the mean products of the regressors."""
     gains: Tensor
     """(guide bands, bands)"""
     energy: Tensor
-    """(bands,): the variance of the high-pass part."""
+    """The variance of what is regressed."""
     explained: Tensor
-    """(bands,): how much of that the regression accounts for."""
+    """How much of that the regression accounts for."""
+
+    @property
+    def distrust(self) -> Tensor:
+        return _distrust(self.jitter)
 
 
 class Injection(NamedTuple):
@@ -45,46 +67,72 @@ class Injection(NamedTuple):
     even_detail: Tensor
     """The detail by the scene's gains."""
     high: Tensor
-    """On the coarse grid: the MS's high-pass part, then what the local gains and the scene's make of it."""
+    """On the coarse grid: what is regressed of the MS, then its fit by the local gains and by the scene's."""
     predicted: Tensor
     evenly_predicted: Tensor
 
 
 class LocalGains:
-    """F = K(M) + Σ g·(P − K(reduce(P))), over the guide's bands P, where K is `kriging`.
+    """F = K(M) + Σ g·(P − K(reduce(P))), over the guide's bands P, where K is `Kriging`.
 
     As reduce(K(x)) ≈ x, the detail adds next to nothing that the MS sensor would see. The gains g are the
     regression of M on reduce(P), both high-passed, in a small window; where that has little contrast, they
     tend to the scene's.
+
+    Resampling onto a map leaves a product's finest MS detail in the wrong places. That shows as a misfit far
+    rougher than the guide. K then smooths it away, so that the guide supplies those frequencies too, and the
+    regression moves to lower ones.
     """
 
     def __init__(self, optics: Optics) -> None:
-        self.optics, self._krige = optics, kriging(optics, _NOISE)
-        self.reach = optics.reduce_reach + max(self._krige.reach, NEAR.reach + WINDOW.reach + 1)
+        self.optics, self._kriging = optics, kriging.Kriging(optics)
+        self.reach = optics.reduce_reach + max(kriging.RADIUS, 4 * NEAR.reach + WINDOW.reach + 1)
 
     def _seen(self, guide: Tensor) -> list[Tensor]:
         """Each guide band through the MTF of each MS band."""
         return [self.optics.reduce(band) for band in guide.split(1, -3)]
 
+    def _products(self, scene: Iterable[Tile]) -> tuple[Tensor, Moments]:
+        """For each band, the mean products of the `octaves` of it and of the guide; and the guide's level."""
+
+        def measure(tile: Tile) -> tuple[Tensor, Moments]:
+            (ms, guide, counted), ratio = tile, self.optics.ratio
+            parts = torch.cat(octaves(torch.stack([ms, *self._seen(guide)])))
+            parts = (parts * counted).flatten(2).transpose(0, 1).double()
+            return (parts @ parts.mT).cpu(), Moments.of(guide[:, ::ratio, ::ratio], counted)
+
+        sums, guide = torch.zeros((), dtype=torch.float64), Moments(len(self.optics.sensor.guide))
+        for products, moments in map_tiles(scene, measure):
+            sums = sums + products
+            guide.merge(moments)
+        if not guide.count:
+            raise UserError(
+                "The scene has no valid pixel to fit the method on. Check its mask and nodata value."
+            )
+        return (sums / guide.count).unflatten(2, (3, -1)).unflatten(1, (3, -1)), guide
+
     @torch.no_grad()
     def regression(self, scene: Iterable[Tile]) -> Regression:
-        ratio = self.optics.ratio
-        high, guide, *seen = survey(
-            scene,
-            lambda ms, guide: [high_pass(ms), guide[:, ::ratio, ::ratio], *map(high_pass, self._seen(guide))],
+        products, guide = self._products(scene)
+        ridge = torch.diag(_RIDGE * guide.std**2 + (FLAT * guide.mean) ** 2 + 1e-20)
+        jitter, agreement = _flaws(products[:, 1, :, 1], products[:, 2, :, 2], ridge)
+        shares = torch.stack([1 - _distrust(jitter), _distrust(jitter)], 1)
+        mixed = torch.einsum("bk,bkilj,bl->bij", shares, products[:, :2, :, :2], shares)
+        gains = _gains(mixed, ridge)
+        return Regression(
+            jitter,
+            agreement,
+            self._kriging(jitter.nan_to_num().tolist()),
+            (mixed[:, 1:, 1:] + ridge).permute(1, 2, 0),
+            gains.T,
+            mixed[:, 0, 0],
+            _energies(mixed, gains)[1],
         )
-        ridge = torch.diag(_RIDGE * guide.std**2 + (FLAT * guide.level) ** 2 + 1e-20)
-        gram = (
-            torch.stack([torch.stack([one.cov(other) for other in seen]) for one in seen]) + ridge[..., None]
-        )
-        cross = torch.stack([one.cov(high) for one in seen])
-        gains = torch.linalg.solve(gram.permute(2, 0, 1), cross.T).T
-        return Regression(gram, gains, high.std**2, (gains * cross).sum(0))
 
     def inject(self, ms: Tensor, guide: Tensor, scene: Regression) -> Injection:
-        gram, gains = (values.to(ms)[..., None, None] for values in (scene.gram, scene.gains))
-        seen, high = self._seen(guide), high_pass(ms)
-        regressors = [high_pass(one) for one in seen]
+        gram, gains, distrust = (x.to(ms)[..., None, None] for x in (scene.gram, scene.gains, scene.distrust))
+        seen = self._seen(guide)
+        high, *regressors = (torch.lerp(*octaves(one)[:2], distrust) for one in (ms, *seen))
         evenly = _dot(gains, regressors)
         local_gram = [
             [WINDOW(one * other) + _PRIOR * gram[i, j] for j, other in enumerate(regressors[: i + 1])]
@@ -92,9 +140,41 @@ class LocalGains:
         ]
         changes = _solve(local_gram, [WINDOW(one * (high - evenly)) for one in regressors])
         local = [gain + change for gain, change in zip(gains, changes, strict=True)]
-        details = [band - self._krige(one) for band, one in zip(guide.split(1, -3), seen, strict=True)]
+        details = [band - scene.krige(one) for band, one in zip(guide.split(1, -3), seen, strict=True)]
         detail = _dot(map(self.optics.bilinear, local), details)
-        return Injection(self._krige(ms), detail, _dot(gains, details), high, _dot(local, regressors), evenly)
+        return Injection(scene.krige(ms), detail, _dot(gains, details), high, _dot(local, regressors), evenly)
+
+
+def _gains(products: Tensor, ridge: Tensor) -> Tensor:
+    """Least squares from (bands, n, n) mean products, of the band first and then of its regressors."""
+    return torch.linalg.solve(products[:, 1:, 1:] + ridge, products[:, 1:, 0])
+
+
+def _energies(products: Tensor, gains: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The mean square of the fit, its mean product with the band, and the mean square of the misfit."""
+    fit = torch.einsum("bi,bij,bj->b", gains, products[:, 1:, 1:], gains)
+    cross = (gains * products[:, 0, 1:]).sum(1)
+    return fit, cross, products[:, 0, 0] - 2 * cross + fit
+
+
+def _flaws(middle: Tensor, finest: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
+    """The jitter and the agreement, from how the middle frequencies' gains fare in the finest detail."""
+    gains = _gains(middle, ridge)
+    (_, explained, middle_misfit), (fit, cross, misfit) = _energies(middle, gains), _energies(finest, gains)
+    usual = middle_misfit * quotient(*(one.diagonal(0, 1, 2)[:, 1:].sum(1) for one in (finest, middle)))
+    excess = quotient(misfit - _SLACK * finest[:, 0, 0], usual) - _ROUGH
+    jitter = _AT_NYQUIST * excess.clamp(min=0)
+    weights = quotient(explained, middle[:, 0, 0]) ** 2  # the bands most like the guide tell best
+    agreement = quotient((weights * quotient(cross, fit)).sum(), weights.sum()).clamp(0, 2)
+    # Without agreement, all bands are smoothed more, and alike: what differed would show as colour.
+    doubt = (1 - agreement / TRUSTED).clamp(min=0)
+    jitter = torch.lerp(jitter, jitter.mean(), (2 * doubt).clamp(max=1)) * (1 + 8 * doubt)
+    return jitter.clamp(max=_MOST_JITTER), agreement
+
+
+def _distrust(jitter: Tensor) -> Tensor:
+    """From 0, where the regression is of the high-pass parts, to 1, where it is of the middle frequencies."""
+    return jitter / (jitter + _HALF_JITTER)
 
 
 def _dot(left: Iterable[Tensor], right: Iterable[Tensor]) -> Tensor:

@@ -1,4 +1,4 @@
-"""`pansharp sharpen`: a whole scene, by a classical method or a trained checkpoint."""
+"""`pansharp sharpen`: a whole scene, by a method or a trained checkpoint."""
 
 import argparse
 import re
@@ -14,7 +14,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_scene_arguments(parser, "OUT")
     parser.usage = f"{parser.usage}\n       %(prog)s FOLDER|LIST.csv OUT_FOLDER [options]"
     add = parser.add_argument_group("method").add_argument
-    add("--method", metavar="NAME", help="a classical method from `pansharp list` (default: mtf_glp_fs)")
+    add(
+        "--method",
+        metavar="NAME",
+        help="a model from `pansharp list` that needs no checkpoint (default: auto)",
+    )
     add(
         "--checkpoint",
         action="append",

@@ -8,7 +8,6 @@ from typing import Any
 
 from lightning import Trainer, seed_everything
 from lightning.pytorch.utilities import rank_zero_only
-from torch import Tensor
 
 from pansharp_lightning.classical import make_classical
 from pansharp_lightning.classical.base import Classical
@@ -194,13 +193,14 @@ class Setup:
     def _start_afresh(self, model: Sharpener) -> None:
         statistics, full_scale = self.data.prepared.statistics, self.data.prepared.full_scale
         assert statistics is not None
-        model.full_scale.fill_(full_scale)
+        means, deviations = (
+            (statistics.ms_mean, statistics.guide_mean),
+            (statistics.ms_std, statistics.guide_std),
+        )
+        model.standardise(means, deviations, full_scale)
         if self.config["training"]["normalisation"] == "range":
             model.ms_scaling.set(0, full_scale)
             model.guide_scaling.set(0, full_scale)
-        else:
-            model.ms_scaling.set(statistics.ms_mean, _usable(statistics.ms_std, full_scale))
-            model.guide_scaling.set(statistics.guide_mean, _usable(statistics.guide_std, full_scale))
         if (scheme := self.config["training"]["init"]) != "default":
             initialise(model.network, scheme)
 
@@ -223,8 +223,3 @@ def _build_loss(spec: Spec) -> Loss:
         spec = spec._replace(options={**spec.options, "parts": built})
     loss: Loss = spec.build("loss", Loss)
     return loss
-
-
-def _usable(std: Tensor, full_scale: float) -> Tensor:
-    """A constant band must not be divided by zero."""
-    return std.clamp(min=1e-4 * full_scale)

@@ -1,34 +1,45 @@
 """Interpolation that also undoes the MTF: the likeliest fine image, given what the MS sensor saw of it."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 
 from pansharp_lightning.imaging.optics import Optics
 from pansharp_lightning.imaging.polyphase import Filter
 
-_RADIUS = 4  # coarse pixels
+RADIUS = 5
+"""How far it looks, in coarse pixels."""
+
+_WHITE_NOISE = 0.005
+_JITTER = np.array([6, -4, 1]) / 16  # the covariances of a noise whose spectrum is sin⁴(πf)
 
 
-def kriging(optics: Optics, noise: float) -> Filter:
-    """K, for each band, such that reduce(K(M)) is M but for noise: back-projection in closed form.
+class Kriging:
+    """Makes K, for each band, such that reduce(K(M)) is M but for noise: back-projection in closed form.
 
     Along each axis the scene is taken for a random walk, whose 1/f² spectrum is that of sharp edges, and K is
-    its best linear unbiased estimate. `noise` is the MS's variance over half that of the walk's step from
-    one coarse pixel to the next.
+    its best linear unbiased estimate. Variances are in units of half that of the walk's step from one coarse
+    pixel to the next.
     """
-    ratio, margin = optics.ratio, _RADIUS + optics.reduce_reach
-    side, count = (2 * margin + 1) * ratio, 2 * _RADIUS + 1
-    lines = torch.eye(side, dtype=torch.float64, device="cpu")[:, None, None].expand(-1, 1, ratio, -1)
-    responses = (
-        optics.reduce(lines)[:, :, 0, margin - _RADIUS : margin + _RADIUS + 1].permute(1, 2, 0).numpy()
-    )
-    positions = np.arange(side)
-    covariance = -np.abs(positions[:, None] - positions) / ratio
-    taps = []
-    for response in responses:
-        sees = response / response.sum(1, keepdims=True)
-        system, wanted = np.ones((count + 1, count + 1)), np.ones((count + 1, ratio))
-        system[:count, :count], system[count, count] = sees @ covariance @ sees.T + noise * np.eye(count), 0
-        wanted[:count] = sees @ covariance[:, margin * ratio : (margin + 1) * ratio]
-        taps.append(np.linalg.solve(system, wanted)[:count].T)  # the last row makes the taps sum to 1
-    return Filter(np.stack(taps))
+
+    def __init__(self, optics: Optics) -> None:
+        ratio, margin = optics.ratio, RADIUS + optics.reduce_reach
+        side = (2 * margin + 1) * ratio
+        lines = torch.eye(side, dtype=torch.float64, device="cpu")[:, None, None].expand(-1, 1, ratio, -1)
+        sees = optics.reduce(lines)[:, :, 0, margin - RADIUS : margin + RADIUS + 1].permute(1, 2, 0).numpy()
+        sees = sees / sees.sum(2, keepdims=True)
+        covariance = -np.abs(np.arange(side)[:, None] - np.arange(side)) / ratio
+        self._among = sees @ covariance @ sees.transpose(0, 2, 1)
+        self._with_fine = sees @ covariance[:, margin * ratio : (margin + 1) * ratio]
+
+    def __call__(self, jitter: Sequence[float]) -> Filter:
+        """`jitter` is each band's noise at the Nyquist frequency, of the kind that resampling leaves."""
+        bands, count, ratio = self._with_fine.shape
+        distance = np.abs(np.arange(count)[:, None] - np.arange(count))
+        blue = np.pad(_JITTER, (0, count))[distance]
+        system, wanted = np.ones((bands, count + 1, count + 1)), np.ones((bands, count + 1, ratio))
+        system[:, :-1, :-1] = self._among + _WHITE_NOISE * np.eye(count) + np.multiply.outer(jitter, blue)
+        system[:, -1, -1] = 0  # this row makes the taps sum to 1
+        wanted[:, :-1] = self._with_fine
+        return Filter(np.linalg.solve(system, wanted)[:, :-1].transpose(0, 2, 1))

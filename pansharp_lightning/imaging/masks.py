@@ -4,6 +4,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from pansharp_lightning.imaging.windows import Window
+
 
 def all_valid(mask: Tensor) -> bool:
     """`mask.all()`, which NumPy does ten times as fast on a CPU."""
@@ -33,9 +35,35 @@ def fill_invalid(image: Tensor, mask: Tensor, reach: int, beyond: Tensor | None 
     filled = torch.where(mask, image, 0)
     if beyond is None:
         beyond = filled.sum((-2, -1), keepdim=True) / mask.sum((-2, -1), keepdim=True).clamp(min=1)
-    known = mask
+    blocks = _edge_blocks(mask, reach) if image.ndim == 3 else None
+    if blocks is None:
+        return _grown(filled, mask, reach, beyond)
+    result = torch.where(mask, image, beyond)
+    if blocks:
+        pieces = (torch.stack([whole[window.pixels] for _, window in blocks]) for whole in (filled, mask))
+        for (core, window), piece in zip(
+            blocks, _grown(next(pieces), next(pieces), reach, beyond), strict=True
+        ):
+            result[core.pixels] = piece[core.within(window).pixels]
+    return result
+
+
+def _edge_blocks(mask: Tensor, reach: int) -> list[tuple[Window, Window]] | None:
+    """The blocks that values grow into, each in a window of one size. None if that is most of the image."""
+    (height, width), flags, size = mask.shape[-2:], mask.cpu().numpy(), max(32, 2 * reach)
+    tall, wide = min(size + 2 * reach, height), min(size + 2 * reach, width)
+    blocks = []
+    for core in Window(0, 0, height, width).tiles(size):
+        row, col = min(max(core.row - reach, 0), height - tall), min(max(core.col - reach, 0), width - wide)
+        window = Window(row, col, tall, wide)
+        if not flags[core.pixels].all() and flags[window.pixels].any():
+            blocks.append((core, window))
+    return blocks if len(blocks) * tall * wide < height * width else None
+
+
+def _grown(filled: Tensor, known: Tensor, reach: int, beyond: Tensor) -> Tensor:
     for dim in (-1, -2) * reach:
-        neighbours = _either_side(known.to(image.dtype), dim)
+        neighbours = _either_side(known.to(filled.dtype), dim)
         filled = torch.where(known, filled, _either_side(filled, dim) / neighbours.clamp(min=1))
         known = known | (neighbours > 0)
     return torch.where(known, filled, beyond)

@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from pansharp_lightning.classical.local_gains import NEAR, WINDOW, LocalGains, Regression
+from pansharp_lightning.classical.statistics import column
 from pansharp_lightning.errors import require_count
 from pansharp_lightning.imaging.fusion import BatchFunction, Tile
 from pansharp_lightning.imaging.optics import Optics
@@ -16,12 +17,12 @@ from pansharp_lightning.networks.base import FittedNetwork, ResidualBlock, conv,
 
 _WIDE = Filter([tap / 25 for tap in (1, 2, 3, 4, 5, 4, 3, 2, 1)])
 _QUIET = 0.05  # of the scene's mean contrast: the least that a place is divided by
-_CLUES = 8
+_CLUES = 10
 _AT_ONCE = 2**15  # MS pixels, of all bands: the layers take a larger image band by band, near the cache
 
 
 class Refiner(nn.Module):
-    """On the MS's grid, with each pixel's ratio² fine ones as channels: two details and clues to a correction.
+    """From two details and some clues to a correction, on the MS's grid with the fine pixels as channels.
 
     The correction is a filter of the inputs, a free part, and the two details under gates.
     """
@@ -71,7 +72,8 @@ class Auto(FittedNetwork):
         """The base; the refiner's inputs, each (batch, bands, channels, h, w); and the unit of its result."""
         parts = self.base.inject(ms, guide, scene)
         high, evenly, misfit = parts.high, parts.evenly_predicted, parts.high - parts.predicted
-        energy, explained = (x.to(ms)[:, None, None] + 1e-20 for x in (scene.energy, scene.explained))
+        facts = (scene.energy + 1e-20, scene.explained + 1e-20, scene.distrust, scene.agreement[None])
+        energy, explained, distrust, agreement = (column(fact, ms) for fact in facts)
         unit = (_WIDE(high * high) + _QUIET * energy).sqrt()
         guide_unit = (_WIDE(evenly * evenly) + _QUIET * explained).sqrt()
         clues = [
@@ -80,9 +82,9 @@ class Auto(FittedNetwork):
             misfit / unit,
             WINDOW(high * evenly) / (unit * guide_unit),
             (NEAR(misfit * misfit) + 1e-30).sqrt() / unit,
-            (explained / energy).clamp(max=1).expand_as(high),
             (_QUIET * energy).sqrt() / unit,
             torch.full_like(high, float(self.guide_bands > 1)),
+            *(fact.expand_as(high) for fact in ((explained / energy).clamp(max=1), distrust, agreement)),
         ]
         details = [
             F.pixel_unshuffle(detail[:, :, None], self.ratio).mul_(0.5 / size[:, :, None])

@@ -1,6 +1,7 @@
 """Making a network ready for one scene: its units, what it learns there, and the checkpoint of that."""
 
 import logging
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from pansharp_lightning.classical.local_gains import TRUSTED, LocalGains
 from pansharp_lightning.errors import UserError
 from pansharp_lightning.files import make_folder
 from pansharp_lightning.imaging.blur import estimate_mtf_rise, with_gains_raised
@@ -21,11 +23,11 @@ from pansharp_lightning.networks.sharpener import Scaling
 from pansharp_lightning.scenes.adapters import Adapted
 from pansharp_lightning.scenes.lessons import Lesson
 from pansharp_lightning.scenes.tiling import Tiler, sample_tiles
-from pansharp_lightning.sensor import warn_if_8_bit
+from pansharp_lightning.sensor import Sensor, warn_if_8_bit
 
 log = logging.getLogger(__name__)
 
-_BLUR_TILES = 6
+_INSPECTED = 8  # tiles
 
 
 class Survey(NamedTuple):
@@ -70,34 +72,40 @@ class Learned:
         return model.eval()
 
     def prepare(self, scene: Survey, ms_name: str) -> Adapted:
-        tiler = scene.tiler(0)
-        if self.lesson.estimate_blur:
-            self._estimate_blur(scene.tiler(self.optics.reduce_reach + 1))
-        network, gains = self.network.to(tiler.device), [1.0, 1.0]
+        teaches = not self.lesson.inspect or self._inspect(scene.tiler(LocalGains(self.optics).reach))
+        network, gains = self.network.to(scene.tiler(0).device), [1.0, 1.0]
         if self._checkpoint is None:
-            peak = float(torch.cat([scene.ms.low, scene.ms.high]).abs().max()) or 1.0
-            full_scale = replace(self.optics.sensor, max_value=None).full_scale(-peak, peak, ms_name, "")
-            stated = self.optics.sensor.max_value or 0
-            full_scale = stated if full_scale > 1 and peak <= 2 * stated else full_scale
-            network.standardise(
-                [scene.ms.mean, scene.guide.mean], [scene.ms.std, scene.guide.std], full_scale
-            )
+            means, deviations = (scene.ms.mean, scene.guide.mean), (scene.ms.std, scene.guide.std)
+            network.standardise(means, deviations, _full_scale(self.optics.sensor, scene.ms))
         else:
             gains = [
                 _gain(network, network.ms_scaling, scene.ms, ms_name),
                 _gain(network, network.guide_scaling, scene.guide, "The PAN"),
             ]
         method = Adapted(network, self.optics, *gains)
-        if self.lesson.trains:
+        if self.lesson.trains and teaches:
             self._train(method, scene.tiler(method.input_reach))
         return method
 
-    def _estimate_blur(self, tiler: Tiler) -> None:
-        if rise := estimate_mtf_rise(sample_tiles(tiler, _BLUR_TILES), self.optics):
+    def _inspect(self, tiler: Tiler) -> bool:
+        """Take on the scene's own blur, and tell whether its MS is fit to be a reference."""
+        sample = sample_tiles(tiler, _INSPECTED)
+        if rise := estimate_mtf_rise(sample, self.optics):
             log.info("The MS is sharper than its sensor's MTF says, so the gains are raised by %.2f.", rise)
             self.optics = with_gains_raised(self.optics, rise)
             self.network = self._start(self.optics)
+        agreement = float(LocalGains(self.optics).regression(sample).agreement)
         self.tags["PANSHARP_MTF"] = " ".join(f"{gain:.3g}" for gain in self.optics.sensor.mtf)
+        self.tags["PANSHARP_AGREEMENT"] = f"{agreement:.2f}"
+        if agreement >= TRUSTED:
+            log.info("The MS's finest detail agrees with the PAN's (%.2f, where 1 is fully).", agreement)
+        else:
+            log.info(
+                "The MS's finest detail agrees little with the PAN's (%.2f, where 1 is fully), as after "
+                "resampling. It is taken from the PAN instead, and not trained on, which would teach blur.",
+                agreement,
+            )
+        return agreement >= TRUSTED
 
     def _train(self, method: Adapted, tiler: Tiler) -> None:
         name, lesson, outcome = self.spec.name, self.lesson, None
@@ -149,6 +157,14 @@ class Learned:
         make_folder(path.parent, "Choose another place for the checkpoint.")
         save_model(self.network, card, path, self._steps + (start.step if start else 0))
         log.info("Saved the network as %s.", path)
+
+
+def _full_scale(sensor: Sensor, sample: Moments) -> float:
+    """The sensor's own, unless the data is in other units: a network that starts on it takes any."""
+    low, high = float(sample.low.min()), float(sample.high.max())
+    if max(high, -low) > 2 * (sensor.max_value or 0):
+        sensor = replace(sensor, max_value=None)
+    return sensor.full_scale(min(max(low, -(sensor.max_value or math.inf)), high), high, "", "")
 
 
 def _gain(network: Sharpener, scaling: Scaling, sample: Moments, what: str) -> float:

@@ -26,7 +26,8 @@ class Lesson:
     """The share by which the held-out loss must fall for the new weights to be kept."""
     register: str = "none"
     """The default of `--register`."""
-    estimate_blur: bool = False
+    inspect: bool = False
+    """Whether to estimate the MS's blur first, and to train only if its finest detail can be trusted."""
 
     @property
     def trains(self) -> bool:
@@ -40,7 +41,7 @@ def plan_lesson(model: str, trained: bool, seconds: float | None = None, steps: 
         recipe = shipped_config("model", model).get("recipe", {})
     lesson = Lesson(**{"lr": recipe.get("lr", Lesson.lr), **recipe.get("scene", {})})
     if trained:
-        lesson = replace(lesson, lr=_FINE_TUNING * lesson.lr, register="none", estimate_blur=False)
+        lesson = replace(lesson, lr=_FINE_TUNING * lesson.lr, register="none", inspect=False)
     if trained or seconds is not None or steps is not None:
         lesson = replace(lesson, seconds=seconds, steps=steps)
     return lesson

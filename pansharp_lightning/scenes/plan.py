@@ -118,7 +118,7 @@ class Plan:
         written = stored if request.bands is None else stored.with_bands(request.bands)
         if checkpoint is not None:
             used = self._for_checkpoint(checkpoint, stored, request)
-            given = _sharpened(used, checkpoint)
+            given = sharpened_bands(used, checkpoint)
             if request.bands is None and len(given.bands) < len(stored.ms):
                 written = given
         elif request.weights is not None and len(request.weights) == len(stored.bands):
@@ -242,7 +242,7 @@ class Plan:
         return method
 
 
-def _sharpened(used: Sensor, checkpoint: Checkpoint) -> Sensor:
+def sharpened_bands(used: Sensor, checkpoint: Checkpoint) -> Sensor:
     """Of the bands that a checkpoint is given, those that it sharpens."""
     if not isinstance(checkpoint.model, Sharpener):
         return used
@@ -250,5 +250,7 @@ def _sharpened(used: Sensor, checkpoint: Checkpoint) -> Sensor:
 
 
 def open_checkpoint(request: Request) -> Checkpoint | None:
-    path = request.checkpoint
-    return None if path is None else load_checkpoint(path, request.precision, request.allow)
+    if request.checkpoint is None:
+        return None
+    with torch.inference_mode(False):  # or its weights could not be adapted
+        return load_checkpoint(request.checkpoint, request.precision, request.allow)

@@ -19,7 +19,7 @@ from pansharp_lightning.rasters.products.granule import (
 )
 from pansharp_lightning.rasters.raster import Nodata
 from pansharp_lightning.scenes.delivery import group_delivery
-from pansharp_lightning.scenes.plan import Plan, Request, open_checkpoint
+from pansharp_lightning.scenes.plan import Plan, Request, open_checkpoint, sharpened_bands
 from pansharp_lightning.sensor import Sensor, named_sensor
 
 log = logging.getLogger(__name__)
@@ -112,7 +112,8 @@ def _wanted(
     if asked is not None:
         return tuple(name for name in asked if name in names)
     if trained is not None:
-        return _inputs_of(trained, names) or sensor.band_names
+        own = sharpened_bands(trained.checkpoint.model.optics.sensor, trained.checkpoint).band_names
+        return own if _inputs_of(trained, names) else sensor.band_names
     if not optional:
         return sensor.band_names
     present = granule.present(sensor.band_names)

@@ -1,3 +1,4 @@
+import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -47,3 +48,12 @@ def test_filling_keeps_valid_pixels_and_ignores_what_the_others_held(reach, shar
 def test_an_image_with_nothing_valid_fills_with_zero():
     image = torch.full((2, 3, 3), nan)
     assert torch.equal(fill_invalid(image, image[:1].isfinite(), 2), torch.zeros(2, 3, 3))
+
+
+@pytest.mark.parametrize("reach", [1, 6, 20])
+def test_filling_only_near_the_edges_gives_what_filling_everywhere_does(reach):
+    """A batch is always filled as a whole."""
+    image, mask = torch.rand(2, 500, 470), torch.ones(1, 500, 470, dtype=torch.bool)
+    mask[:, :, -3:] = mask[:, :90, :70] = mask[:, 255:257, 30:33] = False
+    everywhere = fill_invalid(image[None], mask[None], reach)[0]
+    assert torch.equal(fill_invalid(image, mask, reach), everywhere)
