@@ -1,7 +1,6 @@
 """Making a network ready for one scene: its units, what it learns there, and the checkpoint of that."""
 
 import logging
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -162,9 +161,9 @@ class Learned:
 def _full_scale(sensor: Sensor, sample: Moments) -> float:
     """The sensor's own, unless the data is in other units: a network that starts on it takes any."""
     low, high = float(sample.low.min()), float(sample.high.max())
-    if max(high, -low) > 2 * (sensor.max_value or 0):
+    if max(high / 2, -low) > (sensor.max_value or 0):
         sensor = replace(sensor, max_value=None)
-    return sensor.full_scale(min(max(low, -(sensor.max_value or math.inf)), high), high, "", "")
+    return sensor.full_scale(low, high, "The MS", "")
 
 
 def _gain(network: Sharpener, scaling: Scaling, sample: Moments, what: str) -> float:

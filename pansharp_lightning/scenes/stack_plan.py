@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+from pansharp_lightning.classical import METHODS
 from pansharp_lightning.errors import UserError
 from pansharp_lightning.methods.checkpoint import Checkpoint
 from pansharp_lightning.rasters.pair import PairFiles
@@ -19,6 +20,7 @@ from pansharp_lightning.rasters.products.granule import (
 )
 from pansharp_lightning.rasters.raster import Nodata
 from pansharp_lightning.scenes.delivery import group_delivery
+from pansharp_lightning.scenes.lessons import plan_lesson
 from pansharp_lightning.scenes.plan import Plan, Request, open_checkpoint, sharpened_bands
 from pansharp_lightning.sensor import Sensor, named_sensor
 
@@ -135,11 +137,14 @@ def _request_for(
         log.info("No checkpoint is for the %d m bands, so they take %s.", _metres(group), _FALLBACK)
         return Request(_FALLBACK, convention=request.convention)
     share = len(group.ms) / sum(len(other.ms) for other in learning)
+    seconds = request.adapt
+    if trained is None and request.name not in METHODS:
+        seconds = plan_lesson(request.name, False, request.adapt, request.adapt_steps).seconds
     saved = None if request.save_checkpoint is None else Path(request.save_checkpoint)
     return replace(
         request,
         checkpoint=trained and trained.path,
-        adapt=request.adapt and request.adapt * share,
+        adapt=seconds and seconds * share,
         save_checkpoint=saved and saved.parent / f"{saved.stem}{_suffix(group)}{saved.suffix}",
     )
 

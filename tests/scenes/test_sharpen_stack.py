@@ -225,6 +225,8 @@ def test_the_groups_share_the_time_to_adapt(plain, checkpoints, tmp_path):
     first, second = tmp_path / "a.b.ckpt", tmp_path / "a.b_60m.ckpt"
     assert shares("sentinel2", "sentinel2_60m") == [(45, first), (15, second)]
     assert shares("sentinel2") == [(60, first), (None, None)]
+    groups = plan_stack(open_product(plain).granule, Request("fuse"), [], "auto")[1]
+    assert [group.request.adapt for group in groups] == [45, 15]  # of its own 60 s
 
 
 def test_networks_learnt_from_the_scene_are_saved_for_each_group(stack, tmp_path):
