@@ -75,6 +75,18 @@ def sampled(image: Tensor, side: int, scale: float, offset: Tensor, mode: str) -
     return F.grid_sample(image[None], grid, mode, "reflection", False)[0]
 
 
+def under_cloud(image: Tensor, pixels: float, rng: np.random.Generator) -> Tensor:
+    """Each band is taken a moment apart, and so sees the cloud up to so many `pixels` from its place."""
+    side, slope = image.shape[-1], rng.uniform(0.5, 1.2)
+    field = sum(resized(torch.randn(1, knots, knots), side) / knots**slope for knots in (3, 6, 12, 24, 48))
+    cover = (rng.uniform(0.05, 0.4) * (field / field.std() + rng.uniform(-1, 1.5))).clamp(0, 1)
+    drift = F.normalize(torch.randn(2), dim=0) * pixels * 2 / side
+    seen = torch.cat([sampled(cover, side, 1, drift * rng.uniform(-1, 1), "bicubic") for _ in image])
+    return torch.lerp(
+        image, image.mean((1, 2), True) + rng.uniform(4, 16) * image.std((1, 2), keepdim=True), seen
+    )
+
+
 def as_product(image: Tensor, side: int, sigma: float, rng: np.random.Generator) -> Tensor:
     """Seen through pixels of another size, blurred by `sigma` of them, and resampled onto side² pixels."""
     pitch = rng.uniform(1.4, 2.1) if rng.random() < 0.2 else rng.uniform(0.95, 1.3)
@@ -94,6 +106,9 @@ def scene(image: Tensor, ratio: int, gain: float, rng: np.random.Generator) -> t
         guide = warped((image * weights).sum(0, True), 0.5 * rng.random() ** 2, rng)
     else:  # as Sentinel-2, whose guide is of bands like the others
         guide = warped(blurred(image[VISIBLE_AND_NIR], rng.uniform(0, 0.45)), rng.uniform(0, 0.1), rng)
+    if rng.random() < (0.05 if ratio == 4 else 0.25):
+        both = under_cloud(torch.cat([truth, guide]), rng.uniform(0, 1) * ratio, rng)
+        truth, guide = both[:BANDS], both[BANDS:]
     if rng.random() < (0.5 if one_pan else 0.25):
         truth = blurred(truth, rng.uniform(0, 0.45))
         return as_product(truth, side // ratio, kernels.mtf_sigma(gain, 1), rng), guide, truth

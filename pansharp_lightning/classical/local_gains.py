@@ -17,15 +17,14 @@ from pansharp_lightning.imaging.polyphase import Filter
 NEAR = Filter([1 / 4, 1 / 2, 1 / 4])
 WINDOW = Filter([tap / 64 for tap in (1, 6, 15, 20, 15, 6, 1)])
 
-TRUSTED = 0.75
-"""The least agreement of an MS whose finest detail lies where it should."""
-
+_TRUSTED = 0.75  # the least agreement of an MS whose finest detail lies where it should
 _PRIOR = 0.1  # the weight of the scene's gain in a local one, beside a window of the scene's mean contrast
 _RIDGE = 1e-6  # of a guide band's variance
 
 # A clean band's misfit is up to this many times as rough as the guide, and this share of its finest detail.
 _ROUGH, _SLACK = 2.0, 0.1
 _AT_NYQUIST = 0.036  # the spectrum of kriging's random walk there, seen through an MTF gain of 0.3
+_UNTOLD = 1e-3  # the weight of full agreement, which a guide that explains nothing is left with
 _MOST_JITTER, _HALF_JITTER = 5.0, 0.1
 
 
@@ -57,6 +56,11 @@ class Regression(NamedTuple):
     @property
     def distrust(self) -> Tensor:
         return _distrust(self.jitter)
+
+    @property
+    def resampled(self) -> bool:
+        """Whether the finest detail is mostly the guide's. Clouds lower the agreement too, but are smooth."""
+        return bool(self.agreement < _TRUSTED and self.distrust.mean() > 0.5)
 
 
 class Injection(NamedTuple):
@@ -165,9 +169,9 @@ def _flaws(middle: Tensor, finest: Tensor, ridge: Tensor) -> tuple[Tensor, Tenso
     excess = quotient(misfit - _SLACK * finest[:, 0, 0], usual) - _ROUGH
     jitter = _AT_NYQUIST * excess.clamp(min=0)
     weights = quotient(explained, middle[:, 0, 0]) ** 2  # the bands most like the guide tell best
-    agreement = quotient((weights * quotient(cross, fit)).sum(), weights.sum()).clamp(0, 2)
+    agreement = (((weights * quotient(cross, fit)).sum() + _UNTOLD) / (weights.sum() + _UNTOLD)).clamp(0, 2)
     # Without agreement, all bands are smoothed more, and alike: what differed would show as colour.
-    doubt = (1 - agreement / TRUSTED).clamp(min=0)
+    doubt = (1 - agreement / _TRUSTED).clamp(min=0)
     jitter = torch.lerp(jitter, jitter.mean(), (2 * doubt).clamp(max=1)) * (1 + 8 * doubt)
     return jitter.clamp(max=_MOST_JITTER), agreement
 

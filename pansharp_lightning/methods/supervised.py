@@ -58,6 +58,7 @@ class Supervised(LightningModule):
         loss = self.loss(self.validation_inputs(example, fused, core))
         require_finite(loss, f"validation loss at step {self.global_step}")
         if example.counted and self.scoring:
+            assert core.reference is not None
             self.val_scores.update(fused, core.reference, core.mask)
         self.val_loss.update(loss, weight=float(example.counted))
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from pansharp_lightning.classical.local_gains import TRUSTED, LocalGains
+from pansharp_lightning.classical.local_gains import LocalGains
 from pansharp_lightning.errors import UserError
 from pansharp_lightning.files import make_folder
 from pansharp_lightning.imaging.blur import estimate_mtf_rise, with_gains_raised
@@ -93,18 +93,15 @@ class Learned:
             log.info("The MS is sharper than its sensor's MTF says, so the gains are raised by %.2f.", rise)
             self.optics = with_gains_raised(self.optics, rise)
             self.network = self._start(self.optics)
-        agreement = float(LocalGains(self.optics).regression(sample).agreement)
+        found = LocalGains(self.optics).regression(sample)
         self.tags["PANSHARP_MTF"] = " ".join(f"{gain:.3g}" for gain in self.optics.sensor.mtf)
-        self.tags["PANSHARP_AGREEMENT"] = f"{agreement:.2f}"
-        if agreement >= TRUSTED:
-            log.info("The MS's finest detail agrees with the PAN's (%.2f, where 1 is fully).", agreement)
-        else:
+        self.tags["PANSHARP_AGREEMENT"] = f"{found.agreement:.2f}"
+        log.info("The MS's finest detail agrees with the PAN's to %.2f, where 1 is fully.", found.agreement)
+        if found.resampled:
             log.info(
-                "The MS's finest detail agrees little with the PAN's (%.2f, where 1 is fully), as after "
-                "resampling. It is taken from the PAN instead, and not trained on, which would teach blur.",
-                agreement,
+                "It looks resampled. So that detail is taken from the PAN, and the MS is not trained on."
             )
-        return agreement >= TRUSTED
+        return not found.resampled
 
     def _train(self, method: Adapted, tiler: Tiler) -> None:
         name, lesson, outcome = self.spec.name, self.lesson, None

@@ -1,0 +1,33 @@
+import pytest
+import torch
+
+from pansharp_lightning.data.simulator import simulate
+from pansharp_lightning.imaging import kernels
+from pansharp_lightning.imaging.blur import estimate_mtf_rise, with_gains_raised
+from pansharp_lightning.imaging.fusion import filled_tile
+from pansharp_lightning.imaging.optics import make_optics
+from pansharp_lightning.sensor import load_sensor
+
+OPTICS = make_optics(load_sensor("quickbird"))
+
+
+def estimate(rise, size=64):
+    truth = simulate(OPTICS, 64, seed=5).truth[:, : 4 * size, : 4 * size]
+    pan = truth.mean(0, keepdim=True)
+    ms = with_gains_raised(OPTICS, rise).reduce(kernels.gaussian((0.45,))(truth))  # a PAN is the sharper one
+    return estimate_mtf_rise([filled_tile(4, ms, pan)], OPTICS)
+
+
+@pytest.mark.parametrize("rise", [0.06, 0.1])
+def test_a_sharper_ms_is_found_and_not_overstated(rise):
+    assert rise - 0.04 <= estimate(rise) <= rise
+
+
+@pytest.mark.parametrize("rise", [0, -0.08])
+def test_the_stated_gains_stay_for_an_ms_that_is_no_sharper(rise):
+    assert estimate(rise) == 0
+
+
+def test_a_tiny_or_flat_scene_tells_nothing():
+    assert estimate(0.1, size=12) == 0
+    assert estimate_mtf_rise([filled_tile(4, torch.ones(4, 32, 32), torch.ones(1, 128, 128))], OPTICS) == 0
