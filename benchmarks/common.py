@@ -1,9 +1,9 @@
-"""What the benchmarks share: large scenes made from a small one, and measuring a whole command."""
+"""What the benchmarks share: large scenes made from a small one, measuring a whole command, and tables."""
 
 import os
 import subprocess
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -51,3 +51,9 @@ def measure(command: Sequence[object]) -> Cost:
     if status:
         raise SystemExit(f"{command[0]} failed:\n{errors.decode()}")
     return Cost(time.perf_counter() - started, usage.ru_maxrss / 1024)
+
+
+def markdown_table(titles: Sequence[str], rows: Iterable[Sequence[float | str]], digits: int = 2) -> str:
+    cells = [[cell if isinstance(cell, str) else f"{cell:.{digits}f}" for cell in row] for row in rows]
+    rule = [":--", *["--:"] * (len(titles) - 1)]
+    return "".join(f"| {' | '.join(line)} |\n" for line in (titles, rule, *cells))

@@ -6,16 +6,17 @@ PAN and MS are a WorldView-3 pair, and CHECKPOINT a default dsen2 for it. The sc
 """
 
 import argparse
-import shlex
 import statistics
 import sys
 import tempfile
 import time
 from pathlib import Path
 
+import peers
 import rasterio
 import torch
 from common import Cost, large_pair, measure
+from peers import LAYOUT, creation_flags
 from plain import PlainDSen2
 
 from pansharp_lightning import assess, degrade_files, load_checkpoint, sharpen
@@ -23,7 +24,6 @@ from pansharp_lightning.cli.process import keep_freed_memory
 from pansharp_lightning.imaging.windows import Window
 
 SHARPEN = [sys.executable, "-m", "pansharp_lightning", "sharpen", "-q", "--sensor", "wv3", "--device", "cpu"]
-LAYOUT = ["TILED=YES", "INTERLEAVE=BAND"]  # the peers get the very options that we write with
 DEFLATE = ["COMPRESS=DEFLATE", "PREDICTOR=2", "ZLEVEL=1", "NUM_THREADS=ALL_CPUS"]
 
 
@@ -49,22 +49,18 @@ def speed(args: argparse.Namespace, scratch: Path) -> None:
     def ours(compress: str, *methods: str) -> dict[str, list[object]]:
         return {name: [*SHARPEN, pan, ms, out, "--method", name, "--compress", compress] for name in methods}
 
-    def flags(options: list[str]) -> list[str]:
-        return [word for option in options for word in ("-co", option)]
-
-    gdal = [*shlex.split(args.gdal), pan, ms, out, "-q", "-threads", "ALL_CPUS"]
+    gdal, oty = (peer.command(pan, ms, out) for peer in peers.peers(args))
     for compress, options in (("none", LAYOUT), ("deflate", LAYOUT + DEFLATE)):
-        commands = {"GDAL": [*gdal, *flags(options)], **ours(compress, "brovey", "mtf_glp_fs")}
+        commands = {"GDAL": [*gdal, *creation_flags(options)], **ours(compress, "brovey", "mtf_glp_fs")}
         compare(f"PAN 8192², compression {compress}", commands, out, 5 if compress == "none" else 3)
-    oty = [*shlex.split(args.oty), "sharpen", "-p", pan, "-ms", ms, "-of", out, "--no-build-ovw"]
-    commands = {"orthority": [*oty, *flags(LAYOUT + DEFLATE)], **ours("deflate", "gs")}
+    commands = {"orthority": [*oty, *creation_flags(LAYOUT + DEFLATE)], **ours("deflate", "gs")}
     compare("PAN 8192², compression deflate", commands, out, 1)
 
 
 def memory(args: argparse.Namespace, scratch: Path) -> None:
     for side in (8192, 25_920):
         pan, ms = large_pair(args.pan, args.ms, scratch / str(side), side)
-        cost = measure([*SHARPEN, pan, ms, scratch / "out.tif", "--overwrite"])
+        cost = measure([*SHARPEN, pan, ms, scratch / "out.tif", "--method", "mtf_glp_fs", "--overwrite"])
         print(f"mtf_glp_fs on a PAN of {side}²: {cost.seconds:5.1f} s, {cost.megabytes:4.0f} MB at the peak")
 
 
@@ -109,8 +105,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     for name in ("pan", "ms", "checkpoint"):
         parser.add_argument(name, type=Path)
-    parser.add_argument("--gdal", default="gdal_pansharpen.py")
-    parser.add_argument("--oty", default="oty")
+    peers.add_arguments(parser)
     parser.add_argument("--only", choices=parts)
     arguments = parser.parse_args()
     for part in [arguments.only] if arguments.only else parts:

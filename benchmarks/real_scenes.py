@@ -1,0 +1,80 @@
+"""The real scenes that the results are measured on, each as one PAN file and one MS file."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import h5py
+import numpy as np
+import rasterio
+from affine import Affine
+
+from pansharp_lightning.sensor import Layout, Sensor, load_sensor
+
+DESIGNED_ON = ("Paris 10", "Rotterdam 1", "Landsat 8, cloudy", "Sentinel-2, Virginia")
+"""The scenes whose scores were looked at while `auto` was designed."""
+
+
+class Scene(NamedTuple):
+    name: str
+    pan: Path
+    ms: Path
+    sensor: Sensor
+
+
+def stack(sources: Sequence[Path], target: Path) -> Path:
+    """A file per band as one file."""
+    bands = []
+    for source in sources:
+        with rasterio.open(source) as file:
+            bands.append(file.read(1))
+            facts = {key: file.profile[key] for key in ("crs", "transform", "nodata")}
+    return write(target, np.stack(bands), **facts)
+
+
+def write(target: Path, values: np.ndarray, pixel: float = 1.0, **facts: object) -> Path:
+    """A GeoTIFF. Without a `transform` and `crs` it is given a made-up place, with pixels of this size."""
+    count, height, width = values.shape
+    place = {"crs": "EPSG:32633", "transform": Affine(pixel, 0, 300_000, 0, -pixel, 6_000_000)}
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with rasterio.open(
+        target, "w", "GTiff", width, height, count, dtype=values.dtype, **place | facts
+    ) as file:
+        file.write(values)
+    return target
+
+
+def malmo(data: Path, folder: Path) -> Scene:
+    with h5py.File(next((data / "s2_malmo").glob("*.mat"))) as file:
+        guide, ms = (file[key][:].transpose(0, 2, 1).astype("uint16") for key in ("im10", "im20"))
+    paths = write(folder / "malmo_pan.tif", guide[[2, 1, 0, 3]], 10), write(folder / "malmo_ms.tif", ms, 20)
+    return Scene("Sentinel-2, Malmö", *paths, load_sensor("sentinel2"))
+
+
+def _by_band(name: str, source: Path, sensor_name: str, folder: Path) -> Scene:
+    sensor = load_sensor(sensor_name)
+
+    def file(suffix: str) -> Path:
+        return next(path for path in source.iterdir() if path.stem.endswith(f"_{suffix}"))
+
+    pan, ms = (
+        stack([file(band.file or band.name) for band in bands], folder / f"{source.name}_{part}.tif")
+        for part, bands in (("pan", sensor.guide), ("ms", sensor.ms))
+    )
+    return Scene(name, pan, ms, sensor)
+
+
+def real_scenes(data: Path, folder: Path) -> Iterator[Scene]:
+    """`folder` takes those that have to be written first."""
+    for pan in sorted((data / "wv3").rglob("PAN_*.tif")):
+        place, number = pan.stem.split("_")[-2:]
+        name = place if place == "Shanghai" else f"{place} {number.removeprefix('img')}"
+        yield Scene(name, pan, pan.with_name(pan.name.replace("PAN", "MUL")), load_sensor("wv3"))
+    for number in (1, 2, 3):
+        paths = (data / "wv2_rotterdam" / f"{part}{number}.tif" for part in ("pan", "ms"))
+        yield Scene(f"Rotterdam {number}", *paths, load_sensor("generic", Layout(4, 1, 2)))
+    yield _by_band("Landsat 8, cloudy", data / "l8_cloudy", "landsat8", folder)
+    yield _by_band("Landsat 8, Marburg", data / "l8_marburg", "landsat8", folder)
+    yield _by_band("Landsat 7, Marburg", data / "l7_marburg", "landsat7", folder)
+    yield _by_band("Sentinel-2, Virginia", data / "s2_virginia", "sentinel2", folder)
+    yield malmo(data, folder)
