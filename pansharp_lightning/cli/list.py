@@ -27,7 +27,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     for group in [args.group] if args.group else _GROUPS:
         print(f"{group}=")
-        for name in conf_choices(group):
+        names = conf_choices(group)
+        width = max(map(len, names)) + 2
+        for name in names:
             lines = (conf_dir() / group / f"{name}.yaml").read_text(encoding="utf-8").splitlines()
             comments = (line[2:] for line in lines if line.startswith("# ") and "@package" not in line)
-            print(f"  {name:<17}{next(comments, '')}")
+            print(f"  {name:<{width}}{next(comments, '')}")

@@ -29,7 +29,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--register",
         metavar="ms|pan|none",
-        help="estimate each band's shift, and move the MS onto the PAN or the PAN onto the MS",
+        help="estimate each band's shift, and move the MS onto the PAN or the PAN onto the MS "
+        "(default: ms for auto, none for the other methods)",
     )
     add("--convention", metavar="NAME", help="area (the default), toolbox to compare with papers, or block")
     add(

@@ -59,4 +59,4 @@ def _cell(mean: float, stderr: float | None) -> str:
 
 
 def _row(label: str, cells: list[str]) -> str:
-    return f"  {label:<22}" + "".join(f"{cell:>19}" for cell in cells)
+    return f"  {label:<26}" + "".join(f"{cell:>19}" for cell in cells)

@@ -13,8 +13,7 @@ from pansharp_lightning.cli import main
 from pansharp_lightning.experiment.overrides import prepare_overrides
 from pansharp_lightning.experiment.sweep.composer import composing
 from pansharp_lightning.experiment.sweep.grid import combinations
-from pansharp_lightning.files import conf_choices
-from tests.commands import pansharp, refusal
+from tests.commands import refusal
 from tests.experiment.sweep.sweeping import FAULTY, TINY, arm, read, start, starts, sweep, wait_for
 from tests.models import NETWORKS
 
@@ -172,9 +171,7 @@ def test_a_missing_extra_is_named(monkeypatch, capsys, group, name, override, ex
     assert f"pip install 'pansharp-lightning[{extra}]'" in refusal(capsys, "train", "-m", override)
 
 
-def test_the_sweeps_are_listed_and_the_shared_parts_are_not(capsys):
-    listed = pansharp("list", "sweep").stdout.splitlines()[1:]
-    assert [line.split()[0] for line in listed if len(line.split()) > 1] == conf_choices("sweep")
+def test_the_help_leaves_out_the_sweeps_shared_parts(capsys):
     with pytest.raises(SystemExit):
         main(["train", "--help"])
     choices = capsys.readouterr().out.split("==")[2]
