@@ -48,7 +48,7 @@ class IDMBase(Classical):
         mix = Mix(weights, low.mean - weights @ terms.mean)
         up, intensity = terms.mixed(Mix(pick[:count], pick.new_zeros(count))), terms.mixed(mix)
         variance = torch.maximum(intensity.std, least_deviation(pan, self.optics.ratio)) ** 2
-        return _Intensities(mix, pan.matched(intensity), quotient(up.cov(intensity), variance))
+        return _Intensities(mix, pan.matched(intensity, low.std), quotient(up.cov(intensity), variance))
 
     def _fit(self, scene: Scene) -> LocalFunction:
         mix, match, gain = self._intensities(scene)

@@ -39,7 +39,8 @@ def test_the_result_is_equation_4_with_the_gains_of_equation_6():
         (_, covariance), (_, variance) = torch.stack([up[band], intensity[band]]).flatten(1).cov()
         expected = up[band] + covariance / variance * (matched[band] - intensity[band])
         torch.testing.assert_close(fused[band], expected)
-        assert float(matched[band].std()) == pytest.approx(float(intensity[band].std()))
+    seen = optics.expand(optics.reduce(matched))  # P′ has I's contrast at the scale that they share
+    assert seen.std((1, 2)).tolist() == pytest.approx(intensity.std((1, 2)).tolist(), rel=0.01)
 
 
 def test_the_autoencoder_averages_its_overlapping_patches():
