@@ -51,6 +51,7 @@ class Auto(FittedNetwork):
     """
 
     border = 2
+    non_negative = True
 
     def __init__(self, optics: Optics, width: int = 32, blocks: int = 2) -> None:
         super().__init__(optics)

@@ -26,6 +26,8 @@ class Network(nn.Module, ABC):
     """Whether `scales` gives the levels of a pyramid."""
     border: ClassVar[int] = 0
     """MS pixels along a patch's sides that no loss should see, as their result needs what lies beyond."""
+    non_negative: ClassVar[bool] = False
+    """Whether a scene's result is cut off at zero, except near a negative MS. That looks 2 MS pixels far."""
 
     def __init__(self, optics: Optics) -> None:
         super().__init__()

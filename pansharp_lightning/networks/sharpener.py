@@ -5,10 +5,13 @@ from collections.abc import Callable, Iterable, Sequence
 import torch
 from torch import Tensor, nn
 
+from pansharp_lightning.classical.local_gains import NEAR
 from pansharp_lightning.imaging.fusion import BatchFunction, LocalFunction, MappedScene, Tile
 from pansharp_lightning.imaging.optics import Optics
 from pansharp_lightning.networks.base import FittedNetwork, Network
 from pansharp_lightning.networks.precision import precision_name, uses_bf16
+
+_DEPTH = 10
 
 
 class Scaling(nn.Module):
@@ -99,6 +102,12 @@ class Sharpener(nn.Module):
 
         @torch.no_grad()
         def local(ms: Tensor, guide: Tensor) -> Tensor:
-            return self._run(lambda *batch: [run(*batch)], ms[None], guide[None])[0][0]
+            fused = self._run(lambda *batch: [run(*batch)], ms[None], guide[None])[0][0]
+            return fused.clamp_(min=self._floor(ms.float())) if self.network.non_negative else fused
 
         return local
+
+    def _floor(self, ms: Tensor) -> Tensor:
+        """Zero, but well below any ground that is itself negative, as water can be in surface reflectance."""
+        below = NEAR(ms).clamp(max=0)
+        return self.optics.bilinear(_DEPTH * below) if below.any() else below.new_zeros(())

@@ -82,6 +82,16 @@ def test_a_flat_image_gives_and_takes_no_detail():
     assert ergas(unguided, truth, 4) < 1.1 * ergas(optics.bicubic(ms), truth, 4)
 
 
+def test_the_result_is_negative_only_where_the_ground_is():
+    pan, ms = torch.full((1, 128, 128), 5.0), torch.full((1, 32, 32), 1.0)
+    pan[:, 30:34, 20:100], pan[:, 28:30, 20:100] = 2000, -500  # a roof, with a sharpened PAN's dark rim
+    ms += optics_of(1).reduce(pan).clamp(min=0)
+    ms[:, 22:] = -40
+    fused = sharpen(pan, ms, register="none", nodata="none")
+    assert fused[:, :72].min() == 0
+    assert float(fused[:, 108:].mean()) == pytest.approx(-40, abs=2)
+
+
 @pytest.mark.parametrize("shape", [(1, 1), (2, 9), (5, 3)])
 def test_a_few_pixels_stay_near_their_range(shape):
     _, ms, pan, _ = scene("quickbird")
