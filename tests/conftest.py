@@ -1,11 +1,14 @@
 import os
+import signal
 from pathlib import Path
 
 import pytest
 import torch
+from hydra.core.hydra_config import HydraConfig
 from hypothesis import HealthCheck, settings
 
 os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", WANDB_SILENT="true")
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs start with it ignored
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
@@ -33,5 +36,6 @@ def shared():
 
 
 @pytest.fixture(autouse=True)
-def _seeded():
+def _fresh_start():
     torch.manual_seed(0)
+    HydraConfig.instance().cfg = None  # else it holds the command line of an earlier test

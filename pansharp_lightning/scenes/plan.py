@@ -252,5 +252,6 @@ def sharpened_bands(used: Sensor, checkpoint: Checkpoint) -> Sensor:
 def open_checkpoint(request: Request) -> Checkpoint | None:
     if request.checkpoint is None:
         return None
-    with torch.inference_mode(False):  # or its weights could not be adapted
+    # Weights made in inference mode could not be adapted, and building layers draws random numbers.
+    with torch.inference_mode(False), torch.random.fork_rng(devices=[]):
         return load_checkpoint(request.checkpoint, request.precision, request.allow)

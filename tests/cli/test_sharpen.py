@@ -155,7 +155,7 @@ def test_mistakes_leave_every_file_as_it_was(capsys):
 @pytest.mark.parametrize("flags", [[], ["--compress", "deflate"], ["--cog"]])
 @pytest.mark.parametrize("short_by", [0.6, 0.001])
 def test_a_full_disk_spares_the_earlier_output(flags, short_by):
-    pan, ms = write_pair(Path(), size=150)
+    (pan, ms), flags = write_pair(Path(), size=150), [*flags, "--method", "gsa"]
     run(pan, ms, *flags)
     before, room = files(), int(Path("out.tif").stat().st_size * (1 - short_by))
 
@@ -212,7 +212,7 @@ def test_real_scenes_keep_their_ms_on_the_ground(shared, inputs, shape):
     from rasterio.warp import Resampling, reproject
 
     paths = [shared / "data" / name for name in inputs]
-    file = run(*paths)
+    file = run(*paths, "--method", "mtf_glp_fs")
     assert (file.count, *file.shape) == shape
     source = paths[-1] if paths[-1].is_file() else min([*paths[0].glob("MUL*"), *paths[0].glob("*_B1.*")])
     with rasterio.open(source) as ms:
@@ -236,7 +236,7 @@ def test_real_products_that_cannot_be_sharpened_say_why(shared, capsys):
 
 
 def test_shanghai_is_registered(shared):
-    tags = run(shared / "data/wv3/shanghai", "--sensor", "wv3", "--register", "ms").tags()
+    tags = run(shared / "data/wv3/shanghai", "--sensor", "wv3", "--adapt", "0").tags()
     shifts = np.array([band.split() for band in tags["PANSHARP_SHIFTS"].split(";")], float)
     assert np.abs(np.median(shifts, 0)) == pytest.approx([2.6, 0], abs=0.25)
 

@@ -15,6 +15,7 @@ from pansharp_lightning.files import conf_choices
 from pansharp_lightning.losses import L1
 from pansharp_lightning.metrics import FULL_INDEXES, REDUCED_INDEXES
 from tests.commands import QUICK, ROOT, pansharp, refusal
+from tests.experiment.runs import timeless
 from tests.imagery import write_arrays, write_pair
 from tests.models import NETWORKS, small_overrides
 
@@ -60,9 +61,16 @@ def test_train_py_leaves_a_run_folder_that_says_it_is_simulated():
     assert [path.name[:13] for path in Path("data").rglob("*.h5")] == ["simulated-wv3"]
 
 
-@pytest.mark.parametrize("loss", conf_choices("loss"))
-@pytest.mark.parametrize("model", NETWORKS)
-def test_every_network_trains_with_every_loss_and_then_sharpens(model, loss, capsys):
+PAIRS = [
+    (model, loss)
+    for model in NETWORKS
+    for loss in conf_choices("loss")
+    if model == "dsen2" or loss not in ("l2", "charbonnier", "sam")  # which ask of a network what l1 does
+]
+
+
+@pytest.mark.parametrize(("model", "loss"), PAIRS)
+def test_every_network_trains_with_every_kind_of_loss_and_then_sharpens(model, loss, capsys):
     overrides = [*small_overrides(model), f"loss={loss}", "sensor.bands=rgb", *QUICK]
     if loss == "multiscale" and model not in ("bdpn", "pyramid_fusenet"):
         assert "gives only its final result" in refusal(capsys, "train", *overrides)
@@ -126,7 +134,7 @@ def test_one_network_trains_on_two_sensors_and_is_scored_on_each(capsys):
     alone = train(
         "model=exp", "sensor=wv2", "sensor.bands=rgb", "dataset=folder", "dataset.root=b", folder="wv2"
     )
-    assert metrics["sensors"]["wv2"]["baselines"] == alone["baselines"]
+    assert timeless(metrics["sensors"]["wv2"]["baselines"]) == timeless(alone["baselines"])
 
 
 def test_joint_patches_come_from_each_sensor_in_turn():

@@ -137,7 +137,8 @@ def test_a_server_that_does_not_answer_leaves_the_run_offline(monkeypatch, caplo
     assert [one.exit_code for one in offline("run")] == [0]
 
 
-def test_training_outlives_wandb(caplog):
+def test_training_outlives_wandb(caplog, monkeypatch):
+    monkeypatch.setenv("WANDB_CONSOLE", "off")  # or the dead run would keep its hold on stderr
     with at_call(Supervised, "training_step", 2, wandb.teardown):
         assert run("run", "logger=wandb")["training"]["steps"] == 6
     assert caplog.text.count("W&B has failed") == 1
