@@ -6,6 +6,6 @@ high_pass: true
 limit: 4.0  # the largest correction, in deviations of the band
 only: null  # the bands that get a network, such as [B11]; null is all
 recipe:
-  steps: 2000
-  lr: 2.0e-3
+  steps: 2500
+  lr: 4.0e-3
   scene: {seconds: 60, loss: fuse}
