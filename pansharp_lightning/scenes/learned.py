@@ -29,6 +29,10 @@ log = logging.getLogger(__name__)
 _INSPECTED = 8  # tiles
 
 
+class TooFewPixels(UserError):
+    """The scene cannot train a network that has no weights to start from."""
+
+
 class Survey(NamedTuple):
     """What the engine knows of a scene before the method is fitted."""
 
@@ -114,7 +118,7 @@ class Learned:
                 outcome = adapt(self.network, lesson, tiler, method.inputs)
         usable = self._checkpoint is not None or isinstance(self.network.network, FittedNetwork)
         if outcome is None and not usable:
-            raise UserError(
+            raise TooFewPixels(
                 f"The scene has too few valid pixels to train {name} on. Use a checkpoint, or another method."
             )
         if outcome is None:

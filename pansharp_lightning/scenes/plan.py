@@ -109,7 +109,7 @@ class Plan:
     """
 
     def __init__(self, request: Request, checkpoint: Checkpoint | None, inputs: Inputs) -> None:
-        self.checkpoint, self._inputs = checkpoint, inputs
+        self.checkpoint, self.inputs = checkpoint, inputs
         # How the inputs' grids nest: as asked, else by their georeferencing, else as the training data's did.
         convention = request.convention or "area"
         if request.convention is None and checkpoint is not None and not inputs.georeferenced:
@@ -143,7 +143,7 @@ class Plan:
             self._learned = Learned(self.name, checkpoint, self.optics, lesson, request.precision)
 
     def _sensor(self, request: Request) -> Sensor:
-        inputs = self._inputs
+        inputs = self.inputs
         if request.sensor is not None:
             return (
                 self._generic() if request.sensor == "generic" else load_sensor(request.sensor, inputs.layout)
@@ -157,7 +157,7 @@ class Plan:
 
     def _generic(self) -> Sensor:
         """With the files' own band names, if they are fit to pick bands by."""
-        inputs, names = self._inputs, [name.lower() for name in self._inputs.descriptions or ()]
+        inputs, names = self.inputs, [name.lower() for name in self.inputs.descriptions or ()]
         rgb = ["red", "green", "blue"] if {"red", "green", "blue"} <= set(names) else inputs.rgb
         try:
             return load_sensor({"ms": names or None, "rgb": rgb}, inputs.layout)
@@ -166,7 +166,7 @@ class Plan:
 
     def _as_stored(self, sensor: Sensor) -> Sensor:
         """The sensor with the MS's bands alone, in their order."""
-        names, count = self._inputs.bands(sensor), self._inputs.layout.bands
+        names, count = self.inputs.bands(sensor), self.inputs.layout.bands
         known = {band.name: band for band in sensor.ms}
         if names is not None and len(names) == count and set(names) <= set(known):
             bands = tuple(known[name] for name in names)
@@ -176,7 +176,7 @@ class Plan:
             raise self._other_bands(self.checkpoint, f"{count} bands")
         else:
             raise UserError(
-                f"{self._inputs.name} has {count} bands, but sensor {sensor.name} has {len(known)}. "
+                f"{self.inputs.name} has {count} bands, but sensor {sensor.name} has {len(known)}. "
                 f"{SENSOR_ADVICE}"
             )
         selection = tuple(bands.index(band) for band in sensor.bands if band in bands)
@@ -186,11 +186,11 @@ class Plan:
 
     def _for_checkpoint(self, checkpoint: Checkpoint, stored: Sensor, request: Request) -> Sensor:
         """The stored bands that the network takes: by name, or else in order if their number is right."""
-        trained, layout = checkpoint.model.optics.sensor, self._inputs.layout
+        trained, layout = checkpoint.model.optics.sensor, self.inputs.layout
         if (layout.ratio, layout.guide_bands) != (trained.ratio, len(trained.guide)):
             raise UserError(
                 f"The checkpoint is for a PAN of {len(trained.guide)} band(s) at ratio {trained.ratio}, but "
-                f"{self._inputs.name} has one of {layout.guide_bands} at ratio {layout.ratio}. "
+                f"{self.inputs.name} has one of {layout.guide_bands} at ratio {layout.ratio}. "
                 "Train a model for this sensor, or choose a classical method."
             )
         names = [band.name for band in stored.ms]
@@ -209,7 +209,7 @@ class Plan:
         trained = checkpoint.model.optics.sensor
         return UserError(
             f"The checkpoint is for {len(trained.bands)} bands of sensor {trained.name} "
-            f"({', '.join(trained.band_names)}), but {self._inputs.name} has {has}. "
+            f"({', '.join(trained.band_names)}), but {self.inputs.name} has {has}. "
             "Train a model for these bands, or choose a classical method."
         )
 
@@ -235,7 +235,7 @@ class Plan:
         """The method to fit: a network has by then learnt from the scene, if it was to."""
         if self._learned is None:
             return self._classical
-        method = self._learned.prepare(scene, self._inputs.name)
+        method = self._learned.prepare(scene, self.inputs.name)
         if self._save_to is not None:
             self._learned.save(Path(self._save_to), scene.register)
         method.network.network.narrow(self.keep)

@@ -22,6 +22,7 @@ from pansharp_lightning.rasters.raster import Nodata, Raster, block_cache
 from pansharp_lightning.rasters.resample import read_on
 from pansharp_lightning.rasters.writer import BLOCK, Writer, geotiff
 from pansharp_lightning.scenes.engine import Engine, Settings
+from pansharp_lightning.scenes.learned import TooFewPixels
 from pansharp_lightning.scenes.output import COLOURS, Output, fit, method_tags, nodata_for, rows_in_memory
 from pansharp_lightning.scenes.plan import Request
 from pansharp_lightning.scenes.stack_plan import Group, plan_stack
@@ -64,9 +65,15 @@ def sharpen_stack(
         geotiff(output.path, guide.grid, encoding, metadata, output.packing, by_band=True) as write,
         _decoded([*guide.rasters, *coarse], output.path, settings.progress),
     ):
-        for group, pair in zip(groups, pairs, strict=True):
-            positions = [names.index(name) for name in group.plan.written.band_names]
-            _sharpen(group, pair, settings, encoder(positions), write, positions)
+        for number, pair in enumerate(pairs):
+            positions = [names.index(name) for name in groups[number].plan.written.band_names]
+            try:
+                _sharpen(groups[number], pair, settings, encoder(positions), write, positions)
+            except TooFewPixels:
+                if number == 0:  # no band would get the method that was asked for
+                    raise
+                groups[number] = groups[number].without_network()
+                _sharpen(groups[number], pair, settings, encoder(positions), write, positions)
         asked_bits = min(filter(None, (output.bit_depth, output.packing.bits)), default=None)
         for name, raster in zip(fine, guide.rasters, strict=True):
             if name in names:

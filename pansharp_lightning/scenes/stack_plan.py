@@ -27,7 +27,7 @@ from pansharp_lightning.sensor import Sensor, named_sensor
 log = logging.getLogger(__name__)
 
 _FALLBACK = "mtf_glp_fs"
-"""For a group that has no checkpoint when the other has."""
+"""For a group that can have no network when the other has one."""
 
 
 class Group(NamedTuple):
@@ -39,6 +39,16 @@ class Group(NamedTuple):
     files: PairFiles
     request: Request
     plan: Plan
+
+    def without_network(self) -> "Group":
+        """What stands in where the group is too small to learn from."""
+        old = self.request
+        log.warning(
+            "The %d m bands have too few valid pixels to train %s on, so they take %s%s.",
+            *(self.metres, self.plan.name, _FALLBACK, ", with no checkpoint" * bool(old.save_checkpoint)),
+        )
+        request = Request(_FALLBACK, sensor=old.sensor, convention=old.convention, bands=old.bands)
+        return self._replace(request=request, plan=Plan(request, None, self.plan.inputs))
 
 
 class _Trained(NamedTuple):

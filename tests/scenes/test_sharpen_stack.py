@@ -237,6 +237,22 @@ def test_networks_learnt_from_the_scene_are_saved_for_each_group(stack, tmp_path
     assert_same(stack(product, None, checkpoint=saved, **options), learnt)
 
 
+def test_60_m_bands_too_few_to_learn_from_take_a_classical_method(stack, tmp_path, out, caplog):
+    product = write_safe(tmp_path, offsets=OFFSETS, size=180)
+    options = {"adapt_steps": 1, "precision": "fp32"}
+    sharpen_files(product, None, out, "fuse", bands="B01,B05", save_checkpoint=tmp_path / "a.ckpt", **options)
+    assert "60 m bands have too few valid pixels to train fuse on, so they take mtf_glp_fs" in caplog.text
+    assert [path.name for path in tmp_path.glob("*.ckpt")] == ["a.ckpt"]
+    with rasterio.open(out) as file:
+        assert (file.tags()["PANSHARP_METHOD"], file.tags()["PANSHARP_METHOD_60M"]) == ("fuse", "mtf_glp_fs")
+        first = file.read(1)
+    sharpen_files(product, None, out, "mtf_glp_fs", bands="B01", overwrite=True)
+    with rasterio.open(out) as file:
+        np.testing.assert_array_equal(first, file.read(1))
+    with pytest.raises(UserError, match="too few valid pixels to train fuse"):
+        stack(product, "fuse", bands="B01", **options)
+
+
 def test_refusals_come_before_any_work(plain, checkpoints, out, tmp_path, capsys):
     middle, coarse = (["--checkpoint", checkpoints[name]] for name in ("sentinel2", "sentinel2_60m"))
     saving = [*middle, *coarse, "--adapt-steps", 1, "--save-checkpoint"]
