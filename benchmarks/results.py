@@ -11,6 +11,7 @@ import os
 import subprocess
 import sys
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from string import Template
@@ -50,12 +51,23 @@ INDEXES = (("reduced", "ergas"), ("reduced", "sam"), ("reduced", "q2n"), ("full"
 
 
 def run_sweeps(data: Path, folder: Path) -> None:
-    for name, overrides in SWEEPS.items():
+    """Each on one core, side by side."""
+
+    def run(name: str, overrides: str) -> None:
         places = {"hydra.sweep.dir": folder / name, "dataset.cache_dir": folder / "cache"}
         places["dataset.root"] = data / DATASETS[name.split("/")[0]]
         words = [*overrides.split(), "dataset=folder", *(f"{key}='{path}'" for key, path in places.items())]
         command = [sys.executable, "-m", "pansharp_lightning", "train", *words]
-        subprocess.run(command, check=True, env=os.environ | {"OMP_NUM_THREADS": "1"})
+        path = folder / f"{name.replace('/', '_')}.log"
+        print(f"Running {name}, with its output in {path}.", flush=True)
+        with path.open("w") as log:
+            done = subprocess.run(command, stdout=log, stderr=log, env=os.environ | {"OMP_NUM_THREADS": "1"})
+        if done.returncode:
+            raise SystemExit(f"The sweep {name} failed. See {path}.")
+
+    folder.mkdir(parents=True, exist_ok=True)
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        list(pool.map(run, SWEEPS, SWEEPS.values()))
 
 
 def comparison_in(folder: Path) -> Comparison:
