@@ -2,7 +2,7 @@
 
 import os
 import subprocess
-import time
+import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -39,18 +39,23 @@ class Cost(NamedTuple):
     """The peak resident memory."""
 
 
+# On Linux a process starts with its parent's peak memory as its own, so a small process starts the command.
+_LAUNCHER = """
+import os, subprocess, sys, time
+started = time.perf_counter()
+_, status, usage = os.wait4(subprocess.Popen(sys.argv[1:], stdout=subprocess.DEVNULL).pid, 0)
+print(time.perf_counter() - started, usage.ru_maxrss / 1024)
+sys.exit(status != 0)
+"""
+
+
 def measure(command: Sequence[object]) -> Cost:
     os.sync()  # so that it does not pay for what an earlier one wrote
-    started = time.perf_counter()
-    process = subprocess.Popen(
-        [str(word) for word in command], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE
-    )
-    assert process.stderr is not None
-    errors = process.stderr.read()
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise SystemExit(f"{command[0]} failed:\n{errors.decode()}")
-    return Cost(time.perf_counter() - started, usage.ru_maxrss / 1024)
+    launcher = [sys.executable, "-c", _LAUNCHER, *map(str, command)]
+    done = subprocess.run(launcher, capture_output=True, text=True)
+    if done.returncode:
+        raise SystemExit(f"{command[0]} failed:\n{done.stderr}")
+    return Cost(*map(float, done.stdout.split()))
 
 
 def markdown_table(titles: Sequence[str], rows: Iterable[Sequence[float | str]], digits: int = 2) -> str:
