@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import rasterio
 import torch
 from common import measure
@@ -37,12 +38,23 @@ class Peer(NamedTuple):
     def sharpen(self, pan: Path, ms: Path, out: Path) -> None:
         """Both take one PAN band, so Sentinel-2's four 10 m bands are averaged."""
         with rasterio.open(pan) as file:
+            shape = file.shape
             if file.count > 1:
                 facts = {"crs": file.crs, "transform": file.transform, "nodata": file.nodata}
                 mean = file.read().mean(0, keepdims=True).astype(file.dtypes[0])
                 pan = write(out.with_name("mean_pan.tif"), mean, **facts)
         out.unlink(missing_ok=True)
         measure(self.command(pan, ms, out))
+        _cut_or_pad(out, *shape)
+
+
+def _cut_or_pad(path: Path, height: int, width: int) -> None:
+    """orthority keeps the PAN's origin, but may end a pixel before or after it."""
+    with rasterio.open(path) as file:
+        if file.shape == (height, width):
+            return
+        values, facts = file.read(), {key: file.profile[key] for key in ("crs", "transform", "nodata")}
+    write(path, np.pad(values, ((0, 0), (0, 1), (0, 1)), "edge")[:, :height, :width], **facts)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
