@@ -18,6 +18,7 @@ from pansharp_lightning.data.simulator import simulate
 from pansharp_lightning.imaging import kernels
 from pansharp_lightning.imaging.fusion import tiles_of
 from pansharp_lightning.imaging.optics import make_optics
+from pansharp_lightning.imaging.windows import Window
 from pansharp_lightning.methods.optimisation import AdamW, Cosine
 from pansharp_lightning.methods.starting_weights import weights_path
 from pansharp_lightning.networks import Auto
@@ -132,7 +133,9 @@ def examples(landscape: Tensor, ratio: int, rng: np.random.Generator) -> Tensor:
     ms, guide, truth = scene(view(landscape, SIDE * ratio, rng), ratio, gain, rng)
     network = network_for(ratio, stated, len(guide))
     ms, guide = noisy(ms, 0.15, rng)[None], noisy(guide, 0.3, rng)[None]
-    base, inputs, unit = network.parts(ms, guide, network.base.regression(tiles_of(ms, guide)))
+    found = network.base.regression(tiles_of(ms, guide))
+    base, inputs, unit = network.parts(ms, guide, found, Window(0, 0, SIDE, SIDE))
+    *inputs, unit = (one.movedim(-1, 2) for one in (*inputs, unit))
     error = F.pixel_unshuffle((truth - base)[:, :, None], ratio)
     size = error.square().mean((2, 3, 4), True).sqrt()
     return torch.cat([*inputs, error / size, unit / size], 2)[0].bfloat16()

@@ -27,6 +27,8 @@ _AT_NYQUIST = 0.036  # the spectrum of kriging's random walk there, seen through
 _UNTOLD = 1e-3  # the weight of full agreement, which a guide that explains nothing is left with
 _MOST_JITTER, _HALF_JITTER = 5.0, 0.1
 
+_AT_ONCE, _SUMMED_AT_ONCE = 2**18, 2**13  # values and pixels: these bound the memory that the statistics take
+
 
 def octaves(coarse: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The high-pass part; a band of middle frequencies, about 0.15 cycles a pixel; and the finest detail."""
@@ -101,9 +103,10 @@ class LocalGains:
 
         def measure(tile: Tile) -> tuple[Tensor, Moments]:
             (ms, guide, counted), ratio = tile, self.optics.ratio
-            parts = torch.cat(octaves(torch.stack([ms, *self._seen(guide)])))
-            parts = (parts * counted).flatten(2).transpose(0, 1).double()
-            return (parts @ parts.mT).cpu(), Moments.of(guide[:, ::ratio, ::ratio], counted)
+            images = torch.stack([ms, *self._seen(guide)], 1)
+            groups = images.split(max(1, _AT_ONCE // images[0].numel()))
+            products = torch.cat([_summed_products(group, counted) for group in groups])
+            return products.cpu(), Moments.of(guide[:, ::ratio, ::ratio], counted)
 
         sums, guide = torch.zeros((), dtype=torch.float64), Moments(len(self.optics.sensor.guide))
         for products, moments in map_tiles(scene, measure):
@@ -147,6 +150,13 @@ class LocalGains:
         details = [band - scene.krige(one) for band, one in zip(guide.split(1, -3), seen, strict=True)]
         detail = _dot(map(self.optics.bilinear, local), details)
         return Injection(scene.krige(ms), detail, _dot(gains, details), high, _dot(local, regressors), evenly)
+
+
+def _summed_products(images: Tensor, counted: Tensor) -> Tensor:
+    """From (bands, n, h, w) images, the (bands, 3n, 3n) sums of the products of their `octaves`."""
+    parts = torch.cat(octaves(images), 1).mul_(counted).flatten(2)
+    pieces = (piece.double() for piece in parts.split(_SUMMED_AT_ONCE, 2))
+    return torch.stack([piece @ piece.mT for piece in pieces]).sum(0)
 
 
 def _gains(products: Tensor, ridge: Tensor) -> Tensor:

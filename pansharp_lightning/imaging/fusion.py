@@ -8,6 +8,7 @@ from torch import Tensor
 
 from pansharp_lightning.imaging.masks import coarsen, fill_invalid
 from pansharp_lightning.imaging.optics import Optics
+from pansharp_lightning.imaging.windows import Window
 
 __all__ = ["Fusion", "LocalFunction", "Tile", "fuse"]
 
@@ -33,6 +34,21 @@ LocalFunction = Callable[[Tensor, Tensor], Tensor]
 
 BatchFunction = LocalFunction
 """The same on batches."""
+
+
+class Sparing:
+    """A local function that saves work when told which MS pixels are wanted. Only their result is right."""
+
+    def __init__(self, run: Callable[[Tensor, Tensor, Window], Tensor]) -> None:
+        self.run = run
+
+    def __call__(self, ms: Tensor, guide: Tensor) -> Tensor:
+        return self.run(ms, guide, Window(0, 0, *ms.shape[-2:]))
+
+
+def run_for(wanted: Window, function: LocalFunction, ms: Tensor, guide: Tensor) -> Tensor:
+    """The function's result, of the usual size, which need be right only over the `wanted` MS pixels."""
+    return function.run(ms, guide, wanted) if isinstance(function, Sparing) else function(ms, guide)
 
 
 class Fusion(Protocol):

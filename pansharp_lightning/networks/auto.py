@@ -4,15 +4,15 @@ from collections.abc import Iterable, Sequence
 from functools import partial
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from pansharp_lightning.classical.local_gains import NEAR, WINDOW, LocalGains, Regression
 from pansharp_lightning.classical.statistics import column
 from pansharp_lightning.errors import require_count
-from pansharp_lightning.imaging.fusion import BatchFunction, Tile
+from pansharp_lightning.imaging.fusion import BatchFunction, Sparing, Tile
 from pansharp_lightning.imaging.optics import Optics
 from pansharp_lightning.imaging.polyphase import Filter
+from pansharp_lightning.imaging.windows import Window
 from pansharp_lightning.networks.base import FittedNetwork, ResidualBlock, conv, zero_conv
 
 _WIDE = Filter([tap / 25 for tap in (1, 2, 3, 4, 5, 4, 3, 2, 1)])
@@ -29,7 +29,7 @@ class Refiner(nn.Module):
 
     def __init__(self, ratio: int, width: int, blocks: int) -> None:
         super().__init__()
-        self.cell = ratio**2
+        self.cell, self.reach = ratio**2, 2 * blocks + 2
         inputs = 2 * self.cell + _CLUES
         self.body = nn.Sequential(
             conv(inputs, width), nn.ReLU(inplace=True), *(ResidualBlock(width) for _ in range(blocks))
@@ -55,22 +55,24 @@ class Auto(FittedNetwork):
 
     def __init__(self, optics: Optics, width: int = 32, blocks: int = 2) -> None:
         super().__init__(optics)
-        self.blocks = require_count("model.blocks", blocks)
-        self.refiner = Refiner(self.ratio, require_count("model.width", width), self.blocks)
+        width, blocks = require_count("model.width", width), require_count("model.blocks", blocks)
+        self.refiner = Refiner(self.ratio, width, blocks)
         self.base = LocalGains(optics)
 
     @property
     def reach(self) -> int:
-        return self.base.reach + 2 * self.blocks + 2
+        return self.base.reach + self.refiner.reach
 
     def narrow(self, bands: Sequence[int]) -> None:
         self.outputs = tuple(band for band in self.outputs if band in bands)
 
     def fit(self, scene: Iterable[Tile]) -> BatchFunction:
-        return partial(self._run, scene=self.base.regression(scene))
+        return Sparing(partial(self._run, scene=self.base.regression(scene)))
 
-    def parts(self, ms: Tensor, guide: Tensor, scene: Regression) -> tuple[Tensor, list[Tensor], Tensor]:
-        """The base; the refiner's inputs, each (batch, bands, channels, h, w); and the unit of its result."""
+    def parts(
+        self, ms: Tensor, guide: Tensor, scene: Regression, window: Window
+    ) -> tuple[Tensor, list[Tensor], Tensor]:
+        """The base; and in `window`, the refiner's inputs and the unit of its result, with channels last."""
         parts = self.base.inject(ms, guide, scene)
         high, evenly, misfit = parts.high, parts.evenly_predicted, parts.high - parts.predicted
         facts = (scene.energy + 1e-20, scene.explained + 1e-20, scene.distrust, scene.agreement[None])
@@ -87,22 +89,31 @@ class Auto(FittedNetwork):
             torch.full_like(high, float(self.guide_bands > 1)),
             *(fact.expand_as(high) for fact in ((explained / energy).clamp(max=1), distrust, agreement)),
         ]
+        coarse, fine = window.pixels, window.scaled(self.ratio).pixels
         details = [
-            F.pixel_unshuffle(detail[:, :, None], self.ratio).mul_(0.5 / size[:, :, None])
+            _cells(detail[fine], self.ratio) * (0.5 / size[coarse][..., None])
             for detail, size in ((parts.even_detail, guide_unit), (parts.detail, unit))
         ]
-        return parts.restored.add_(parts.detail), [*details, torch.stack(clues, 2)], unit[:, :, None]
+        inputs = [*details, torch.stack([clue[coarse] for clue in clues], -1)]
+        return parts.restored.add_(parts.detail), inputs, unit[coarse][..., None]
 
-    def _run(self, ms: Tensor, guide: Tensor, scene: Regression) -> Tensor:
-        fused, inputs, unit = self.parts(ms, guide, scene)
-
-        def correction(bands: slice) -> Tensor:
-            joined = torch.cat([one[:, bands] for one in inputs], 2)
-            cells = self.refiner(joined.flatten(0, 1).contiguous(memory_format=torch.channels_last))
-            return F.pixel_shuffle(cells.unflatten(0, joined.shape[:2]) * unit[:, bands], self.ratio)[:, :, 0]
-
-        if torch.is_grad_enabled() or ms.numel() <= _AT_ONCE:
-            return fused + correction(slice(None))
-        for band in self.outputs:
-            fused[:, band : band + 1] += correction(slice(band, band + 1))
+    def _run(self, ms: Tensor, guide: Tensor, wanted: Window, scene: Regression) -> Tensor:
+        window = wanted.grown(self.refiner.reach).clipped(Window(0, 0, *ms.shape[-2:]))
+        fused, inputs, unit = self.parts(ms, guide, scene, window)
+        at_once = torch.is_grad_enabled() or ms.numel() <= _AT_ONCE
+        for bands in [slice(None)] if at_once else [slice(band, band + 1) for band in self.outputs]:
+            joined = torch.cat([one[:, bands] for one in inputs], -1)
+            cells = self.refiner(joined.flatten(0, 1).movedim(-1, 1)).movedim(1, -1)
+            correction = _image(cells.unflatten(0, joined.shape[:2]) * unit[:, bands], self.ratio)
+            fused[:, bands][window.scaled(self.ratio).pixels].add_(correction)
         return fused
+
+
+def _cells(image: Tensor, ratio: int) -> Tensor:
+    """(..., ratio·h, ratio·w) to (..., h, w, ratio²)"""
+    return image.unflatten(-1, (-1, ratio)).unflatten(-3, (-1, ratio)).transpose(-3, -2).flatten(-2)
+
+
+def _image(cells: Tensor, ratio: int) -> Tensor:
+    """The reverse of `_cells`."""
+    return cells.unflatten(-1, (ratio, ratio)).transpose(-3, -2).flatten(-2).flatten(-3, -2)

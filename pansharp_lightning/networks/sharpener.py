@@ -6,8 +6,16 @@ import torch
 from torch import Tensor, nn
 
 from pansharp_lightning.classical.local_gains import NEAR
-from pansharp_lightning.imaging.fusion import BatchFunction, LocalFunction, MappedScene, Tile
+from pansharp_lightning.imaging.fusion import (
+    BatchFunction,
+    LocalFunction,
+    MappedScene,
+    Sparing,
+    Tile,
+    run_for,
+)
 from pansharp_lightning.imaging.optics import Optics
+from pansharp_lightning.imaging.windows import Window
 from pansharp_lightning.networks.base import FittedNetwork, Network
 from pansharp_lightning.networks.precision import precision_name, uses_bf16
 
@@ -101,11 +109,11 @@ class Sharpener(nn.Module):
             run = self.network.fit(MappedScene(scene, self.normalised))
 
         @torch.no_grad()
-        def local(ms: Tensor, guide: Tensor) -> Tensor:
-            fused = self._run(lambda *batch: [run(*batch)], ms[None], guide[None])[0][0]
+        def local(ms: Tensor, guide: Tensor, wanted: Window) -> Tensor:
+            fused = self._run(lambda *batch: [run_for(wanted, run, *batch)], ms[None], guide[None])[0][0]
             return fused.clamp_(min=self._floor(ms.float())) if self.network.non_negative else fused
 
-        return local
+        return Sparing(local)
 
     def _floor(self, ms: Tensor) -> Tensor:
         """Zero, but well below any ground that is itself negative, as water can be in surface reflectance."""

@@ -5,10 +5,11 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from pansharp_lightning.imaging.fusion import LocalFunction, MappedScene, Tile
+from pansharp_lightning.imaging.fusion import LocalFunction, MappedScene, Sparing, Tile, run_for
 from pansharp_lightning.imaging.optics import Optics
 from pansharp_lightning.imaging.polyphase import pad
 from pansharp_lightning.imaging.translation import Translation
+from pansharp_lightning.imaging.windows import Window
 from pansharp_lightning.networks import Sharpener
 
 
@@ -35,13 +36,14 @@ class Adapted:
         run = self.network.fit(MappedScene(scene, self.inputs))
         margin, fine = self._mirror, self._mirror * self.optics.ratio
 
-        def local(ms: Tensor, guide: Tensor) -> Tensor:
+        def local(ms: Tensor, guide: Tensor, wanted: Window) -> Tensor:
             height, width = guide.shape[-2:]
             ms, guide = self.inputs(ms, guide)
-            fused = run(pad(ms, margin, margin, "symmetric"), pad(guide, fine, fine, "symmetric"))
+            ms, guide = pad(ms, margin, margin, "symmetric"), pad(guide, fine, fine, "symmetric")
+            fused = run_for(wanted.moved(margin, margin), run, ms, guide)
             return _times(fused[:, fine : fine + height, fine : fine + width], 1 / self.gain)
 
-        return local
+        return Sparing(local)
 
 
 def _times(image: Tensor, gain: float) -> Tensor:

@@ -13,7 +13,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from pansharp_lightning.errors import PansharpError, require_count, unknown
-from pansharp_lightning.imaging.fusion import LocalFunction, Tile
+from pansharp_lightning.imaging.fusion import LocalFunction, Tile, run_for
 from pansharp_lightning.imaging.masks import all_valid
 from pansharp_lightning.imaging.moments import Moments
 from pansharp_lightning.imaging.registration import Shifts, estimate_shifts
@@ -186,7 +186,8 @@ class Engine:
         mask = cut.mask[inner.pixels]
         if not mask.numpy().any():
             return cut.tile.ms.new_zeros(len(cut.tile.ms), window.height, window.width), mask
-        fused = self._local(cut.tile.ms, cut.tile.guide)[cut.core.scaled(ratio).pixels][inner.pixels]
+        fused = run_for(cut.core, self._local, cut.tile.ms, cut.tile.guide)
+        fused = fused[cut.core.scaled(ratio).pixels][inner.pixels]
         if not math.isfinite(fused.sum()):
             raise PansharpError(
                 f"The result near row {window.row}, column {window.col} is not finite. "
