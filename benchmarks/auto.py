@@ -93,11 +93,12 @@ def full(scenes: Sequence[Scene], others: Sequence[Peer], scratch: Path) -> str:
         return assess(out, pan=scene.pan, ms=scene.ms, sensor=scene.sensor)["hqnr"]
 
     rows: list[list[float | str]] = [
-        [*(hqnr(scene, method) for method in (*others, "mtf_glp_fs", "auto")), hqnr(scene, "auto", "none")]
+        [hqnr(scene, method) for method in (*others, "mtf_glp_fs", "auto")]
+        + [hqnr(scene, "auto", register) for register in ("pan", "none")]
         for scene in scenes
     ]
-    titles = ["Scene", *(peer.name for peer in others), "`mtf_glp_fs`", "`auto`", "`auto --register none`"]
-    return markdown_table(titles, _with_means(scenes, rows), 3)
+    ours = ["`mtf_glp_fs`", "`auto`", "`auto --register pan`", "`auto --register none`"]
+    return markdown_table(["Scene", *(peer.name for peer in others), *ours], _with_means(scenes, rows), 3)
 
 
 def speed(scenes: Sequence[Scene], others: Sequence[Peer], scratch: Path) -> str:
