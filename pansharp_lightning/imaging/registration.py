@@ -19,7 +19,7 @@ from torch import Tensor
 
 from pansharp_lightning.imaging.fusion import Tile
 from pansharp_lightning.imaging.optics import Optics
-from pansharp_lightning.imaging.registration_patches import RANGE, Patches, cut, gradients
+from pansharp_lightning.imaging.registration_patches import RANGE, Patches, cut, gradients, sample
 from pansharp_lightning.imaging.translation import Translation, translate, translate_reach
 
 __all__ = ["Shifts", "Translation", "estimate_shifts", "translate", "translate_reach"]
@@ -65,10 +65,8 @@ def estimate_shifts(tiles: Iterable[Tile], optics: Optics) -> Shifts:
     """
     count = len(optics.sensor.bands)
     bands, trusted = torch.zeros(count, 2, dtype=torch.float64), torch.zeros(count, dtype=torch.bool)
-    cuts = [cut(tile, optics) for tile in tiles if tile.counted.any()]
-    if cuts:
-        patches = Patches(*map(torch.cat, zip(*cuts, strict=True))).sample(_MOST_PATCHES)
-        patches, starts = _search(patches)
+    if usable := [tile for tile in tiles if tile.counted.any()]:
+        patches, starts = _search(sample([cut(tile, optics) for tile in usable], _MOST_PATCHES))
         fits = {band: fit for band in range(count) if (fit := _refined(patches.of_band(band), starts[band]))}
         for band, shift in _reconciled(patches, fits):
             bands[band], trusted[band] = optics.ratio * torch.from_numpy(shift), True

@@ -1,6 +1,7 @@
 """A scene cut into equal patches, whose guide can be sampled at any shift. Lengths are in MS pixels."""
 
 import math
+from collections.abc import Sequence
 from statistics import fmean
 from typing import NamedTuple
 
@@ -41,12 +42,6 @@ class Patches(NamedTuple):
 
     def of_band(self, band: int) -> "Patches":
         return self._replace(ms=self.ms[:, band : band + 1])
-
-    def sample(self, most: int) -> "Patches":
-        """At most so many, in an order whose every beginning is spread evenly, by the golden ratio."""
-        count = len(self.ms)
-        places = (torch.arange(count, dtype=torch.float64) * (math.sqrt(5) - 1) / 2).frac()
-        return self.only(places.argsort().argsort()[:most])
 
     def seen(self, rows: np.ndarray, columns: np.ndarray) -> Tensor:
         """The guide on the MS's grid at each shift: (patches, rows, columns, guide bands, side, side)."""
@@ -92,6 +87,15 @@ def cut(tile: Tile, optics: Optics) -> Patches:
         squares(clear, 1, RANGE)[kept],
         torch.where(inside, level, 0).sum((1, 2, 3)) / inside.sum((1, 2, 3)),
     )
+
+
+def sample(cuts: Sequence[Patches], most: int) -> Patches:
+    """At most so many patches, in an order whose every beginning is spread evenly, by the golden ratio."""
+    every = [(patches, number) for patches in cuts for number in range(len(patches.ms))]
+    places = (torch.arange(len(every), dtype=torch.float64) * (math.sqrt(5) - 1) / 2).frac()
+    chosen = (every[place] for place in places.argsort().argsort()[:most])
+    singles = [patches.only(slice(number, number + 1)) for patches, number in chosen]
+    return Patches(*map(torch.cat, zip(*singles, strict=True)))
 
 
 def _standardised(image: Tensor, mask: Tensor) -> Tensor:
