@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from pansharp_lightning import __version__
-from pansharp_lightning.cli.console import show_notices
+from pansharp_lightning.cli.console import ending_quietly_if_unread, show_notices
 from pansharp_lightning.cli.process import cleaning_up_on_sigterm, collect_garbage_rarely, keep_freed_memory
 from pansharp_lightning.errors import PansharpError, UserError, unknown
 
@@ -29,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         show_notices(quiet=getattr(args, "quiet", False))
         keep_freed_memory()
         collect_garbage_rarely()
-        with cleaning_up_on_sigterm():
+        with cleaning_up_on_sigterm(), ending_quietly_if_unread():
             args.run(args)
     except PansharpError as error:
         print(f"Error: {error}", file=sys.stderr)
