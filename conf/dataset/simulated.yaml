@@ -8,4 +8,5 @@ scene_seed: 0
 noise: 0.001          # as a fraction of full scale
 misregistration: 0.0  # of the MS, in PAN pixels
 moving_cars: false
+parallax: null        # how far roofs and trees lie off the PAN in the MS, as a share of their height
 register: false       # move each PAN, and the truth, onto the MS first

@@ -34,6 +34,7 @@ class SimulatedData(CachedData):
         noise: Its deviation, as a fraction of full scale.
         misregistration: How far the MS lies off the PAN, in PAN pixels.
         moving_cars: Whether cars move between the PAN and the MS.
+        parallax: How far roofs and trees lie off the PAN in the MS, as a share of their height.
 
     Examples:
         >>> data = SimulatedData(sensor="wv3", scenes=3, scene_size=32, batch_size=2)
@@ -47,6 +48,7 @@ class SimulatedData(CachedData):
     noise: float = 0.001
     misregistration: float = 0.0
     moving_cars: bool = False
+    parallax: float | None = None
 
     label = "simulated"
     simulated = True
@@ -65,7 +67,13 @@ class SimulatedData(CachedData):
 
     @property
     def _camera(self) -> dict[str, Any]:
-        return {"noise": self.noise, "misregistration": self.misregistration, "moving_cars": self.moving_cars}
+        # An unset parallax is left out, so that the fingerprints of earlier runs still match.
+        return {
+            "noise": self.noise,
+            "misregistration": self.misregistration,
+            "moving_cars": self.moving_cars,
+            **({} if self.parallax is None else {"parallax": self.parallax}),
+        }
 
     def _inputs(self) -> dict[str, Any]:
         return {

@@ -9,6 +9,7 @@ from scipy import ndimage, optimize
 from torch.testing import assert_close
 
 from pansharp_lightning.data.simulator import simulate
+from pansharp_lightning.data.simulator.light import View
 from pansharp_lightning.errors import UserError
 from pansharp_lightning.files import conf_choices
 from pansharp_lightning.imaging.optics import CONVENTIONS, make_optics
@@ -153,6 +154,25 @@ def test_moving_cars_change_a_few_spots_of_the_ms_only():
     assert (change.abs() > 10).float().mean() < 0.15
 
 
+@pytest.mark.parametrize("lean", [0.5, 0.5j])
+def test_parallax_moves_each_object_by_its_height_and_the_higher_hides_the_lower(lean):
+    def drawn(line):
+        image = torch.tensor(line).expand(12, 12)
+        return image.T if lean.imag else image
+
+    height = drawn([0.0, 0, 0, 6, 6, 0, 2, 2, 0, 0, 0, 0])  # they move by 3 samples and by 1
+    view = View(height.long(), height, height, height, height).displaced(lean)
+    for image in view:
+        assert torch.equal(image.float(), drawn([0.0, 0, 0, 0, 0, 0, 6, 6, 2, 0, 0, 0]))
+
+
+def test_parallax_changes_part_of_the_ms_only():
+    level, leaning = (simulate(WV3, 64, 0, parallax=share) for share in (0, 0.1))
+    assert_close(leaning[1:], level[1:], rtol=0, atol=0)
+    change = (leaning.ms - level.ms)[2].abs()
+    assert change.max() > 50 and change.median() < 2  # the ground stays where it is
+
+
 @pytest.mark.parametrize(
     ("key", "value"),
     [
@@ -167,6 +187,8 @@ def test_moving_cars_change_a_few_spots_of_the_ms_only():
         ("misregistration", -1),
         ("misregistration", 64),
         ("moving_cars", "yes"),
+        ("parallax", -0.1),
+        ("parallax", 2),
     ],
 )
 def test_bad_arguments_name_their_key(key, value):

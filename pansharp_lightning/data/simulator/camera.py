@@ -22,7 +22,7 @@ from pansharp_lightning.sensor import Sensor
 _SAMPLES = 2  # of the landscape, along each side of a guide pixel
 _PIXEL_METRES = (0.34, 0.5)  # the range of a guide pixel's size, whatever the sensor
 _DEFAULT_FULL_SCALE = 2047.0
-_LANDSCAPE, _SHIFT, _MS_NOISE, _GUIDE_NOISE = range(4)  # independent random streams
+_LANDSCAPE, _SHIFT, _MS_NOISE, _GUIDE_NOISE, _PARALLAX = range(5)  # independent random streams
 
 
 class SimulatedScene(NamedTuple):
@@ -44,13 +44,15 @@ def simulate(
     noise: float = 0.001,
     misregistration: float = 0.0,
     moving_cars: bool = False,
+    parallax: float = 0.0,
 ) -> SimulatedScene:
     """A landscape of `size` MS pixels a side, as the sensor of `optics` sees it.
 
     The truth has the MS bands' MTF and the guide its own, at the fine grid's Nyquist frequency. A PAN is the
-    `pan_weights` mix of all the sensor's bands. The MS is `optics.reduce(truth)`, but for three flaws that
+    `pan_weights` mix of all the sensor's bands. The MS is `optics.reduce(truth)`, but for four flaws that
     leave the truth alone: Gaussian `noise` as a fraction of full scale, which the guide gets too; a shift of
-    `misregistration` guide pixels in a seeded direction; and `moving_cars`, which have driven on.
+    `misregistration` guide pixels in a seeded direction; `moving_cars`, which have driven on; and
+    `parallax`, which moves each roof and tree by that share of its height, in a seeded direction.
     """
     sensor = optics.sensor
     size, seed = require_count("dataset.size", size, least=8), require_count("dataset.seed", seed, least=0)
@@ -58,6 +60,7 @@ def simulate(
     _require_below("dataset.noise", noise, 1, "it is a fraction of full scale")
     _require_below("dataset.misregistration", misregistration, side, "that is the scene's side in PAN pixels")
     require_flag("dataset.moving_cars", moving_cars)
+    _require_below("dataset.parallax", parallax, 1, "it is a share of each object's height")
     full_scale = sensor.max_value or _DEFAULT_FULL_SCALE
     darkest = 1.0 if full_scale >= 255 else 0.0  # 0 would read as nodata, unless the scale is 0..1 or so
 
@@ -73,7 +76,13 @@ def simulate(
     draw_landscape(canvas)
     lighting = Lighting(canvas)
     truth, guide = (full_scale * image for image in _expose(sensor, lighting, lighting.view()))
-    seen = full_scale * _expose(sensor, lighting, lighting.view(later=True))[0] if moving_cars else truth
+    seen = truth
+    if moving_cars or parallax:
+        view = lighting.view(later=moving_cars)
+        if parallax:
+            lean = cmath.rect(parallax / canvas.spacing, stream(_PARALLAX).uniform(0, math.tau))
+            view = view.displaced(lean)
+        seen = full_scale * _expose(sensor, lighting, view)[0]
     if misregistration:
         seen = _shifted(seen, cmath.rect(misregistration, stream(_SHIFT).uniform(0, math.tau)))
     return SimulatedScene(

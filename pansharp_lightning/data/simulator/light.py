@@ -25,6 +25,27 @@ class View(NamedTuple):
     """How much of the surface's other material shows."""
     brightness: Tensor
     sunlit: Tensor
+    height: Tensor
+    """In metres."""
+
+    def displaced(self, lean: complex) -> "View":
+        """Seen from another angle: each sample moves by `lean` samples for each metre of its height.
+
+        The real part is to the right and the imaginary part down. What is higher hides what is lower, and
+        what is uncovered is filled from the ground beside it.
+        """
+        size, heights = len(self.height), self.height.flatten()
+        own = torch.arange(size * size)
+        rows, columns = own // size, own % size
+        down, right = ((heights * part).round().long() for part in (lean.imag, lean.real))
+        source = (rows - down).clamp(0, size - 1) * size + (columns - right).clamp(0, size - 1)
+        rows, columns = rows + down, columns + right
+        stays = (rows >= 0) & (rows < size) & (columns >= 0) & (columns < size)
+        target, moved = (rows * size + columns)[stays], own[stays]
+        highest = torch.full_like(heights, -math.inf).scatter_reduce_(0, target, heights[moved], "amax")
+        seen = heights[moved] == highest[target]
+        source[target[seen]] = moved[seen]
+        return View(*(image.flatten()[source].view(size, size) for image in self))
 
 
 class Lighting:
@@ -59,7 +80,7 @@ class Lighting:
         brightness = texture.add_(relief).exp_().mul_(spread([s.brightness for s in surfaces]))
         share = spread([s.finish.cover for s in surfaces])
         share.addcmul_(spread([s.finish.patches for s in surfaces]), self._patches).clamp_(0, 1)
-        return View(surface, share, brightness, self._sunlit(height))
+        return View(surface, share, brightness, self._sunlit(height), height)
 
     def radiance(self, view: View, response: np.ndarray) -> Tensor:
         """What reaches a band with this spectral `response`, (1, samples, samples), in 0..1 of full scale.
