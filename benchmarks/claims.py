@@ -1,12 +1,14 @@
 """Each paper's central claims, with its figures, beside ours. The verdicts are computed."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
+from statistics import fmean, stdev
 from typing import NamedTuple
 
 from common import markdown_table
 
 from pansharp_lightning.experiment.report import Comparison, Row, difference
-from pansharp_lightning.experiment.report.indexes import describe
+from pansharp_lightning.experiment.report.indexes import IndexStyle, describe
+from pansharp_lightning.experiment.report.statistics import Estimate, standard_error
 
 
 class Side(NamedTuple):
@@ -39,16 +41,22 @@ def _against(better: str, section: str, index: str, figure: str, others: dict[st
     ]
 
 
-_S3, _NO_MAP = Side("dsen2 + s3"), Side("dsen2 + s3", "loss.correlation=false")
-S3 = [  # Table I, on WorldView-3, and Fig. 5
-    *_against(_S3.method, "full", "scc_0", "0.954", {"dsen2 + l2": "0.649"}),
-    *_against(_S3.method, "full", "scc_1", "0.954", {"dsen2 + l2": "0.851"}),
-    *_against("dsen2 + l2", "full", "ergas_1", "0.43", {_S3.method: "3.18"}),
-    Claim(_S3, _NO_MAP, "full", "n_ergas", "less colour error, in pictures"),
+WITH_MAP, NO_MAP = Side("dsen2 + s3"), Side("dsen2 + s3", "loss.correlation=false")
+S3 = [  # Table I, on WorldView-3
+    *_against(WITH_MAP.method, "full", "scc_0", "0.954", {"dsen2 + l2": "0.649"}),
+    *_against(WITH_MAP.method, "full", "scc_1", "0.954", {"dsen2 + l2": "0.851"}),
+    *_against("dsen2 + l2", "full", "ergas_1", "0.43", {WITH_MAP.method: "3.18"}),
 ]
 
 _FIRST, _MOD1, _MOD2 = (f"perceppan{form} + l1" for form in ("", "_mod1", "_mod2"))
-PERCEPPAN = [  # Table 6
+PERCEPPAN = [  # Tables 4 and 6
+    Claim(
+        Side(_MOD1, stage="supervised"),
+        Side(_FIRST, stage="supervised"),
+        "reduced",
+        "psnr",
+        "48.9 against 45.4",
+    ),
     Claim(Side(_MOD2), Side(_FIRST), "full", "qnr", "0.856 against 0.840"),
     Claim(Side(_FIRST), Side(_MOD1), "full", "qnr", "0.840 against 0.762"),
     Claim(Side(_MOD2), Side(_MOD2, stage="gan"), "full", "qnr", "0.856 against 0.819"),
@@ -82,7 +90,7 @@ IDM = [  # Table I, on GeoEye-1
 
 
 def option_of(row: Row) -> str | None:
-    return _NO_MAP.option if _NO_MAP.option in row.loss_notes else None
+    return NO_MAP.option if NO_MAP.option in row.loss_notes else None
 
 
 def find(comparison: Comparison, side: Side) -> Row:
@@ -105,14 +113,33 @@ def verdict(gap: float, margin: float | None, higher: bool) -> str:
     return "holds" if favours else "**does not hold**"
 
 
-def table(comparison: Comparison, claims: Iterable[Claim]) -> str:
+def over_seeds(seeds: Sequence[Mapping[str, float]]) -> Estimate:
+    """From each seed's score on each image."""
+    by_image = {name: fmean(seed[name] for seed in seeds) for name in seeds[0]}
+    spread = stdev(fmean(seed.values()) for seed in seeds) if len(seeds) > 1 else None
+    return Estimate(fmean(by_image.values()), standard_error(by_image.values()), len(seeds), spread, by_image)
+
+
+def line(sides: Sequence[Side], scores: Sequence[Estimate], index: IndexStyle, paper: str) -> list[str]:
+    """The row of a claim that the first of two `sides` beats the second."""
+    title, higher, digits = index
+    assert higher is not None
+    gap, margin, _ = difference(*scores)
+    return [
+        " beats ".join(side.label for side in sides),
+        title,
+        paper,
+        " against ".join(f"{score.mean:.{digits}f}" for score in scores),
+        f"{gap:+.{digits}f}" + ("" if margin is None else f" ± {margin:.{digits}f}"),
+        verdict(gap, margin, higher),
+    ]
+
+
+def table(comparison: Comparison, claims: Iterable[Claim], more: Iterable[list[str]] = ()) -> str:
+    """`more` are further rows, from `line`."""
     rows = []
     for claim in claims:
-        title, higher, digits = describe(claim.index)
         better, worse = (find(comparison, side).estimate(claim.section, claim.index) for side in claim[:2])
-        assert better and worse and higher is not None
-        gap, margin, _ = difference(better, worse)
-        here = f"{better.mean:.{digits}f} against {worse.mean:.{digits}f}"
-        sides = f"{claim.better.label} beats {claim.worse.label}"
-        rows.append([sides, title, claim.paper, here, verdict(gap, margin, higher)])
-    return markdown_table(["Claim", "Index", "In the paper", "Here", "Verdict"], rows)
+        assert better and worse
+        rows.append(line(claim[:2], (better, worse), describe(claim.index), claim.paper))
+    return markdown_table(["Claim", "Index", "In the paper", "Here", "Difference", "Verdict"], [*rows, *more])

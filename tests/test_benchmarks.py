@@ -1,11 +1,28 @@
+import importlib
 import runpy
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
-measure = runpy.run_path(Path(__file__).parents[1] / "benchmarks" / "common.py")["measure"]
+from pansharp_lightning.imaging.optics import make_optics
+from pansharp_lightning.sensor import load_sensor
+
+ROOT = Path(__file__).parents[1]
+measure = runpy.run_path(ROOT / "benchmarks" / "common.py")["measure"]
+rewritten = runpy.run_path(ROOT / "benchmarks" / "page.py")["rewritten"]
+
+
+@pytest.fixture
+def benchmark(monkeypatch):
+    """Imports a benchmark, which imports its neighbours by their bare names."""
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    yield importlib.import_module
+    for path in (ROOT / "benchmarks").glob("*.py"):
+        if getattr(sys.modules.get(path.stem), "__file__", None) == str(path):
+            del sys.modules[path.stem]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the benchmarks read Linux's accounts of memory")
@@ -17,3 +34,37 @@ def test_peak_memory_is_the_commands_own():
 def test_a_command_that_fails_is_not_measured():
     with pytest.raises(SystemExit, match="no such scene"):
         measure([sys.executable, "-c", "raise SystemExit('no such scene')"])
+
+
+def test_a_page_keeps_the_figures_that_were_not_measured_again():
+    page = rewritten("", "On $tiles tiles:\n\n$table\n", {"tiles": "9", "table": "| a |\n| 1 |\n"})
+    assert rewritten(page, "Of $tiles:\n\n$table\n", {"tiles": "12"}) == (
+        "Of <!--tiles-->12<!--/tiles-->:\n\n<!--table-->\n\n| a |\n| 1 |\n\n<!--/table-->\n"
+    )
+    with pytest.raises(SystemExit, match="no speed yet"):
+        rewritten(page, "$speed", {})
+
+
+def test_the_results_page_has_the_text_of_its_template():
+    page, template = ((ROOT / name).read_text() for name in ("docs/results.md", "benchmarks/results.md.in"))
+    assert rewritten(page, template, {}) == page, "Edit results.md.in, and run: make results RESULTS=--only"
+
+
+@pytest.mark.parametrize(("spread", "verdict"), [(0.1, "holds"), (0.5, "unclear, leans for")])
+def test_a_verdict_allows_for_the_spread_over_seeds(benchmark, spread, verdict):
+    claims = benchmark("claims")
+    ours = claims.over_seeds([{"a": 2 + luck, "b": 4 + luck} for luck in (-spread, 0, spread)])
+    theirs = claims.over_seeds([{"a": 3, "b": 5}])
+    sides = claims.Side("ours"), claims.Side("theirs")
+    *_, difference, found = claims.line(sides, (ours, theirs), claims.describe("ergas"), "")
+    assert (difference, found) == (f"-1.000 ± {4.3027 * spread / 3**0.5:.3f}", verdict)  # t of 2 degrees
+
+
+def test_qnr_at_two_scales_follows_the_thesis(benchmark):
+    optics = make_optics(load_sensor("ikonos"))
+    pan = 1 + torch.rand(1, 1, 64, 64, generator=torch.Generator().manual_seed(0))
+    ms, mask = optics.reduce_guide(pan).repeat(1, 4, 1, 1), torch.ones_like(pan, dtype=torch.bool)
+    fused = pan * torch.tensor([1.0, 1, 1, 2])[:, None, None]
+    loss = 1 - (4 / 5) ** 2  # of Q, between an image and its double: in 3 of 6 pairs, and 1 of 4 bands
+    found = benchmark("qnr").two_scale_qnr(fused, ms, pan, mask, optics)
+    assert found == pytest.approx((1 - loss / 2) * (1 - loss / 4))

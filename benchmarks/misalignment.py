@@ -1,0 +1,102 @@
+"""S3 against S = 1 where the paper makes that claim: around moving cars, and where there is parallax.
+
+The networks are scored at full resolution against the truth, on simulated scenes that no run has seen.
+"""
+
+from collections.abc import Iterator
+from statistics import fmean
+from typing import NamedTuple
+
+import claims
+import torch.nn.functional as F
+from common import markdown_table
+from runs import models_of
+from torch import Tensor
+
+from pansharp_lightning import metrics
+from pansharp_lightning.classical import make_classical
+from pansharp_lightning.data.simulator import SimulatedScene, simulate
+from pansharp_lightning.experiment.report import Comparison
+from pansharp_lightning.experiment.report.indexes import describe
+from pansharp_lightning.imaging.fusion import Fusion, fuse
+from pansharp_lightning.imaging.optics import Optics
+from pansharp_lightning.losses.s3 import correlation_map
+
+SCENES, SIZE = 12, 96
+CHANGE = 0.02
+"""An MS pixel belongs to a flaw that changes it by more than this share of the scene's mean."""
+CARS, PARALLAX, REST = PLACES = ("moving cars", "parallax", "the rest")
+INDEXES = ("sam", "ergas")
+
+
+class Scene(NamedTuple):
+    images: SimulatedScene
+    places: dict[str, Tensor]
+    """Masks on the MS's grid, (1, 1, height, width). They do not overlap."""
+
+
+def scenes(optics: Optics, parallax: float) -> Iterator[Scene]:
+    for seed in range(SCENES):
+        still, driving = (simulate(optics, SIZE, seed, moving_cars=moving).ms for moving in (False, True))
+        images = simulate(optics, SIZE, seed, moving_cars=True, parallax=parallax)
+        cars, leaning = (
+            change.abs().mean(0)[None, None] > CHANGE * still.mean()
+            for change in (driving - still, images.ms - driving)
+        )
+        yield Scene(images, {CARS: cars, PARALLAX: leaning & ~cars, REST: ~(leaning | cars)})
+
+
+def errors(method: Fusion, tests: list[Scene]) -> dict[tuple[str, str], dict[str, float]]:
+    """By place and index, the score on each scene that has such a place."""
+    found: dict[tuple[str, str], dict[str, float]] = {(p, index): {} for p in PLACES for index in INDEXES}
+    ratio = method.optics.ratio
+    for number, ((ms, guide, truth), places) in enumerate(tests):
+        fused = fuse(method, ms, guide)[None]
+        for place, coarse in places.items():
+            if coarse.any():
+                given = fused, truth[None], F.interpolate(coarse.float(), scale_factor=ratio).bool()
+                found[place, "sam"][str(number)] = float(metrics.sam(*given))
+                found[place, "ergas"][str(number)] = float(metrics.ergas(*given, ratio=ratio))
+    return found
+
+
+def map_table(optics: Optics, tests: list[Scene]) -> str:
+    """S as training sees it: of the MS and the reduced PAN."""
+    maps = [correlation_map(ms[None], optics.reduce_guide(guide[None])) for (ms, guide, _), _ in tests]
+    rows = []
+    for place in PLACES:
+        masks = [scene.places[place] for scene in tests]
+        mean = fmean(float(one[mask].mean()) for one, mask in zip(maps, masks, strict=True) if mask.any())
+        rows.append([place.capitalize(), f"{fmean(float(mask.float().mean()) for mask in masks):.1%}", mean])
+    return markdown_table(["Place", "Share of the pixels", "Mean S"], rows)
+
+
+def tables(comparison: Comparison) -> dict[str, str]:
+    pair = claims.WITH_MAP, claims.NO_MAP
+    methods = {side: models_of(claims.find(comparison, side)) for side in (*pair, claims.Side("dsen2 + l2"))}
+    optics, config = methods[claims.WITH_MAP][0].optics, comparison.scored[0][0].config
+    assert config is not None
+    methods |= {claims.Side(name): [make_classical(name, optics)] for name in ("mtf_glp_fs", "bicubic")}
+    tests = list(scenes(optics, config["dataset"]["parallax"]))
+    scores = {}
+    for side, models in methods.items():
+        seeds = [errors(model, tests) for model in models]
+        scores[side] = {key: claims.over_seeds([seed[key] for seed in seeds]) for key in seeds[0]}
+    titles = {(place, index): f"{describe(index).title}, {place}" for index in INDEXES for place in PLACES}
+    lines = [
+        claims.line(
+            pair,
+            [scores[side][place, index] for side in pair],
+            describe(index)._replace(title=title),
+            "in pictures" if place == CARS else "not shown",
+        )
+        for (place, index), title in titles.items()
+    ]
+    others = [
+        [side.label, *(scores[side][key].mean for key in titles)] for side in methods if side not in pair
+    ]
+    return {
+        "s3_truth": claims.table(comparison, [], lines),
+        "s3_others": markdown_table(["Method", *titles.values()], others, 3),
+        "s3_map": map_table(optics, tests),
+    }

@@ -1,0 +1,105 @@
+"""What lies behind the claims in QNR: its two parts, its first definition, and its score of a true image."""
+
+from collections.abc import Iterable, Sequence
+from functools import cache
+from statistics import fmean
+
+import claims
+import torch
+from common import markdown_table
+from runs import data_of, models_of
+from torch import Tensor
+
+from pansharp_lightning import metrics
+from pansharp_lightning.classical import make_classical
+from pansharp_lightning.data.samples import Example, Images
+from pansharp_lightning.experiment.report import Comparison
+from pansharp_lightning.experiment.report.indexes import IndexStyle
+from pansharp_lightning.experiment.report.statistics import Estimate
+from pansharp_lightning.imaging.masks import coarsen
+from pansharp_lightning.imaging.optics import Optics
+from pansharp_lightning.methods.evaluation import sharpen_example
+from pansharp_lightning.metrics.sliding import WINDOW, uiqi
+
+TWO_SCALES = IndexStyle("QNR, two scales", True)
+
+
+def _block_q(ms: Tensor, pan: Tensor, mask: Tensor, side: int) -> Tensor:
+    """Q of each band with each band and then the PAN, averaged over the wholly valid blocks."""
+
+    def blocks(image: Tensor) -> Tensor:
+        return image[0].unfold(1, side, side).unfold(2, side, side).flatten(3).flatten(1, 2).transpose(0, 1)
+
+    values = blocks(torch.cat([ms, pan], 1)).double()[blocks(mask).flatten(1).all(1)]
+    mean = values.mean(2, keepdim=True)
+    covariance = (values - mean) @ (values - mean).mT / side**2
+    variance = covariance.diagonal(dim1=1, dim2=2)[..., None]
+    return uiqi(mean * mean.mT, mean**2 + mean.mT**2, covariance, variance + variance.mT).mean(0)[:-1]
+
+
+def two_scale_qnr(fused: Tensor, ms: Tensor, pan: Tensor, mask: Tensor, optics: Optics) -> float:
+    """Eq. 7 to 9 of Jové Caballero (2021), which take the MS on its own grid where the toolbox expands it."""
+    coarse = _block_q(ms, optics.reduce_guide(pan), coarsen(mask, optics.ratio), WINDOW // optics.ratio)
+    change, bands = (_block_q(fused, pan, mask, WINDOW) - coarse).abs(), ms.shape[1]
+    spectral = change[:, :-1].triu(1).sum() / (bands * (bands - 1) / 2)
+    return float((1 - spectral) * (1 - change[:, -1].mean()))
+
+
+def _measures(
+    example: Example, fused: Tensor, core: Images, expanded: Tensor, optics: Optics
+) -> dict[str, float]:
+    ms, pan, mask, _ = core
+    valid = mask.expand_as(fused)
+    detail = 100 * float((fused - expanded)[valid].square().mean().sqrt() / expanded[valid].mean())
+    if example.resolution == "full":
+        return {"full_detail": detail, "two_scales": two_scale_qnr(fused, ms, pan, mask, optics)}
+    return {"reduced_detail": detail, "reduced_qnr": float(metrics.qnr(fused, ms, pan, mask, optics=optics))}
+
+
+class Study:
+    """Sharpens the test tiles of a comparison again, for the measures that its runs do not record."""
+
+    def __init__(self, comparison: Comparison) -> None:
+        data = data_of(comparison)
+        self.comparison, self.optics, examples = comparison, data.optics, data.prepared.test
+        exp = make_classical("exp", self.optics)
+        self.tiles = [(examples[n], *sharpen_example(exp, examples[n])) for n in range(len(examples))]
+        self.measured = cache(self._measured)
+
+    def _measured(self, side: claims.Side) -> dict[str, Estimate]:
+        row = claims.find(self.comparison, side)
+        seeds = []
+        for model in [make_classical(row.model, self.optics)] if row.baseline else models_of(row):
+            seeds.append(seed := {})
+            for example, expanded, core in self.tiles:
+                fused = sharpen_example(model, example)[0]
+                for name, value in _measures(example, fused, core, expanded, self.optics).items():
+                    seed.setdefault(name, {})[example.name] = value
+        return {name: claims.over_seeds([seed[name] for seed in seeds]) for name in seeds[0]}
+
+    def claims_table(self, made: Sequence[claims.Claim]) -> str:
+        """The claims, and then those in QNR between final weights again, under the other definition."""
+        again = [
+            claims.line(
+                one[:2], [self.measured(side)["two_scales"] for side in one[:2]], TWO_SCALES, one.paper
+            )
+            for one in made
+            if one.index == "qnr" and not (one.better.stage or one.worse.stage)
+        ]
+        return claims.table(self.comparison, made, again)
+
+    def parts_table(self, methods: Iterable[str]) -> str:
+        rows: list[list[float | str]] = []
+        for side in map(claims.Side, methods):
+            row, own = claims.find(self.comparison, side), self.measured(side)
+            recorded = [row.estimate("full", index) for index in ("d_lambda", "d_s")]
+            full = [*(one.mean for one in recorded if one), f"{own['full_detail'].mean:.1f}%"]
+            rows.append([side.label, *full, own["reduced_qnr"].mean, f"{own['reduced_detail'].mean:.1f}%"])
+        true = [
+            _measures(example, core.reference, core, expanded, self.optics)
+            for example, expanded, core in self.tiles
+            if example.resolution == "reduced"
+        ]
+        qnr, detail = (fmean(one[name] for one in true) for name in ("reduced_qnr", "reduced_detail"))
+        rows.append(["The true image", "", "", "", qnr, f"{detail:.1f}%"])
+        return markdown_table(["Method", "Dλ", "Ds", "Detail", "QNR, reduced", "Detail, reduced"], rows, 3)
