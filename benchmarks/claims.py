@@ -46,6 +46,7 @@ S3 = [  # Table I, on WorldView-3
     *_against(WITH_MAP.method, "full", "scc_0", "0.954", {"dsen2 + l2": "0.649"}),
     *_against(WITH_MAP.method, "full", "scc_1", "0.954", {"dsen2 + l2": "0.851"}),
     *_against("dsen2 + l2", "full", "ergas_1", "0.43", {WITH_MAP.method: "3.18"}),
+    Claim(WITH_MAP, NO_MAP, "full", "n_ergas", "not shown"),
 ]
 
 _FIRST, _MOD1, _MOD2 = (f"perceppan{form} + l1" for form in ("", "_mod1", "_mod2"))

@@ -14,14 +14,17 @@ from pansharp_lightning import metrics
 from pansharp_lightning.classical import make_classical
 from pansharp_lightning.data.samples import Example, Images
 from pansharp_lightning.experiment.report import Comparison
-from pansharp_lightning.experiment.report.indexes import IndexStyle
+from pansharp_lightning.experiment.report.indexes import IndexStyle, describe
 from pansharp_lightning.experiment.report.statistics import Estimate
+from pansharp_lightning.imaging.fusion import Fusion
 from pansharp_lightning.imaging.masks import coarsen
 from pansharp_lightning.imaging.optics import Optics
 from pansharp_lightning.methods.evaluation import sharpen_example
 from pansharp_lightning.metrics.sliding import WINDOW, uiqi
+from pansharp_lightning.networks import PyramidFuseNet, Sharpener
 
 TWO_SCALES = IndexStyle("QNR, two scales", True)
+PARTS = ("d_lambda", "d_s", "ergas_1")
 
 
 def _block_q(ms: Tensor, pan: Tensor, mask: Tensor, side: int) -> Tensor:
@@ -52,7 +55,8 @@ def _measures(
     valid = mask.expand_as(fused)
     detail = 100 * float((fused - expanded)[valid].square().mean().sqrt() / expanded[valid].mean())
     if example.resolution == "full":
-        return {"full_detail": detail, "two_scales": two_scale_qnr(fused, ms, pan, mask, optics)}
+        parts = {name: float(getattr(metrics, name)(fused, ms, pan, mask, optics=optics)) for name in PARTS}
+        return parts | {"full_detail": detail, "two_scales": two_scale_qnr(fused, ms, pan, mask, optics)}
     return {"reduced_detail": detail, "reduced_qnr": float(metrics.qnr(fused, ms, pan, mask, optics=optics))}
 
 
@@ -68,8 +72,11 @@ class Study:
 
     def _measured(self, side: claims.Side) -> dict[str, Estimate]:
         row = claims.find(self.comparison, side)
+        return self._scores([make_classical(row.model, self.optics)] if row.baseline else models_of(row))
+
+    def _scores(self, models: Iterable[Fusion]) -> dict[str, Estimate]:
         seeds = []
-        for model in [make_classical(row.model, self.optics)] if row.baseline else models_of(row):
+        for model in models:
             seeds.append(seed := {})
             for example, expanded, core in self.tiles:
                 fused = sharpen_example(model, example)[0]
@@ -89,17 +96,19 @@ class Study:
         return claims.table(self.comparison, made, again)
 
     def parts_table(self, methods: Iterable[str]) -> str:
-        rows: list[list[float | str]] = []
-        for side in map(claims.Side, methods):
-            row, own = claims.find(self.comparison, side), self.measured(side)
-            recorded = [row.estimate("full", index) for index in ("d_lambda", "d_s")]
-            full = [*(one.mean for one in recorded if one), f"{own['full_detail'].mean:.1f}%"]
-            rows.append([side.label, *full, own["reduced_qnr"].mean, f"{own['reduced_detail'].mean:.1f}%"])
+        scores = {side.label: self.measured(side) for side in map(claims.Side, methods)}
+        untrained = Sharpener(PyramidFuseNet(self.optics, width=1, blocks=1))  # its last layer is zero
+        scores["The pyramid's enlargement alone"] = self._scores([untrained.eval()])
+        rows = []
+        for label, own in scores.items():
+            full = [*(own[name].mean for name in PARTS), f"{own['full_detail'].mean:.1f}%"]
+            rows.append([label, *full, own["reduced_qnr"].mean, f"{own['reduced_detail'].mean:.1f}%"])
         true = [
             _measures(example, core.reference, core, expanded, self.optics)
             for example, expanded, core in self.tiles
             if example.resolution == "reduced"
         ]
         qnr, detail = (fmean(one[name] for one in true) for name in ("reduced_qnr", "reduced_detail"))
-        rows.append(["The true image", "", "", "", qnr, f"{detail:.1f}%"])
-        return markdown_table(["Method", "Dλ", "Ds", "Detail", "QNR, reduced", "Detail, reduced"], rows, 3)
+        rows.append(["The true image", "", "", "", "", qnr, f"{detail:.1f}%"])
+        titles = [*(describe(name).title for name in PARTS), "Detail", "QNR, reduced", "Detail, reduced"]
+        return markdown_table(["Method", *titles], rows, 3)

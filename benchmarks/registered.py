@@ -5,9 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from common import markdown_table
-from runs import pool, train
+from runs import EVERY_BASELINE, pool, train
 
-from pansharp_lightning.classical import METHODS
 from pansharp_lightning.experiment.report.indexes import describe
 
 SENSORS = {"wv3": "wv3", "l8_cloudy": "landsat8"}  # by the folder of the scenes
@@ -20,10 +19,10 @@ def trained(scenes: str, data: Path, folder: Path) -> dict[str, dict[str, Any]]:
     """The metrics of each run on `scenes`. Those of `loss=l1` have every classical method as a baseline."""
 
     def metrics(model: str, loss: str) -> tuple[str, dict[str, Any]]:
-        run = folder / scenes / f"{model}_{loss}"
+        run = folder / "registered" / scenes / f"{model}_{loss}"
         if not (run / "metrics.json").exists():
             words = [f"model={model}", f"loss={loss}", f"sensor={SENSORS[scenes]}", "dataset=folder"]
-            words += [f"baselines=[{','.join(METHODS)}]"] * (loss == "l1")
+            words += [EVERY_BASELINE] * (loss == "l1")
             places = {"dataset.root": data / scenes, "dataset.cache_dir": folder / "cache"}
             places["hydra.run.dir"] = run
             if (run / "config.yaml").exists():

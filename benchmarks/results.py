@@ -36,7 +36,7 @@ from pansharp_lightning.methods.evaluation import Evaluation
 from pansharp_lightning.networks.precision import has_fast_bf16
 
 HERE = Path(__file__).parent
-SECTIONS = ("auto", "wv3", "landsat8", "s3", "perceppan", "pyramid", "idm", "fuse")
+SECTIONS = ("auto", "registered", "landsat8", "wv3", "s3", "perceppan", "pyramid", "idm", "fuse")
 INDEXES = (
     *(("reduced", index) for index in ("ergas", "sam", "q2n")),
     *(("full", index) for index in registered.FULL_INDEXES),
@@ -114,7 +114,6 @@ class Figures:
 
     @cached_property
     def on_wv3(self) -> Comparison:
-        registered.trained("wv3", self.data, self.folder)
         return compared("wv3", self.data, self.folder)
 
     @cached_property
@@ -127,6 +126,9 @@ class Figures:
 
     def wv3(self) -> dict[str, str]:
         return self.ranking("wv3", self.on_wv3)
+
+    def registered(self) -> dict[str, str]:
+        return {"registered": registered.table("wv3", self.data, self.folder)}
 
     def landsat8(self) -> dict[str, str]:
         return {"landsat8": registered.table("l8_cloudy", self.data, self.folder)}

@@ -7,13 +7,16 @@ from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+from pansharp_lightning.classical import METHODS
 from pansharp_lightning.data.module import SharpeningData
+from pansharp_lightning.experiment.config.datasets import build_data
 from pansharp_lightning.experiment.report import Comparison, Row, compare, load_runs
-from pansharp_lightning.methods.building import Spec
 from pansharp_lightning.methods.checkpoint import Model, load_checkpoint
 
 SCENES = {"wv3": "wv3", "s3_wv3": "wv3", "sentinel2": "s2_virginia"}
 """The folder of the data that each group of sweeps trains on. A group that is not here is simulated."""
+
+EVERY_BASELINE = f"baselines=[{','.join(METHODS)}]"
 
 _SEEDS = "seed=1,2,3"
 _S3 = (  # the paper's bands, degradation, scaling, weight and flips, on a smaller network and smaller patches
@@ -36,7 +39,7 @@ SWEEPS = {
     "wv3/drpnn": f"-m model=drpnn loss=l2 trainer.max_steps=600 {_SEEDS}",
     "wv3/pnn_pannet": f"-m model=pnn,pannet loss=l2 trainer.max_steps=600 {_SEEDS}",
     "wv3/idm_dae": f"-m model=idm_dae loss=l2 {_SEEDS}",
-    "wv3/pnn_plus": "-m model=pnn_plus",
+    "wv3/pnn_plus": f"-m model=pnn_plus {EVERY_BASELINE}",
     "wv3/bdpn": "-m model=bdpn trainer.max_steps=150",
 }
 
@@ -81,8 +84,7 @@ def data_of(comparison: Comparison) -> SharpeningData:
     """The dataset of the runs, ready to be tested on."""
     config = comparison.scored[0][0].config
     assert config is not None
-    given = {"sensor": config["sensor"], "convention": config["convention"], "seed": 1}
-    data = Spec.from_config("dataset", config["dataset"]).build("dataset", SharpeningData, **given)
+    data = build_data(config)
     data.prepare_data()
     data.setup("test")
     return data
