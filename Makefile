@@ -32,12 +32,14 @@ lint: $(READY)
 
 install: $(READY)
 
+# The real scenes that docs/results.md lists.
+DATA ?= ../shared/data
+
 # The weights that `auto` starts from.
 weights: $(READY)
-	$(BIN)/python scripts/auto_weights.py
+	$(BIN)/python benchmarks/auto_weights.py $(DATA)
 
 # docs/results.md. RESULTS takes the options of benchmarks/results.py, such as --oty COMMAND.
-DATA ?= ../shared/data
 results: $(READY)
 	$(BIN)/python benchmarks/results.py $(DATA) $(RESULTS)
 

@@ -1,39 +1,77 @@
 """`auto` beside every classical method, GDAL and orthority, on whole real scenes.
 
-    python benchmarks/auto.py DATA [--gdal COMMAND] [--oty COMMAND] [--only PART]
+    python benchmarks/auto.py DATA [--gdal COMMAND] [--oty COMMAND] [--only PART] [--folder FOLDER]
 
 It prints the tables that docs/results.md has. Run it on a quiet machine: `auto` trains against the clock.
+The weights that it trains, and the classical methods' scores, are kept in FOLDER.
 """
 
 import argparse
+import json
 import sys
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from statistics import fmean
+from typing import NamedTuple
+from unittest import mock
 
+import auto_weights
 import peers
 from common import large_pair, markdown_table, measure
 from peers import LAYOUT, Peer, creation_flags
-from real_scenes import DESIGNED_ON, Scene, real_scenes
+from real_scenes import Scene, real_scenes
+from rims import rim_depth
 
 from pansharp_lightning import assess, degrade_files, sharpen_files
 from pansharp_lightning.classical import METHODS
 from pansharp_lightning.cli.process import keep_freed_memory
 from pansharp_lightning.imaging.blur import with_gains_raised
 from pansharp_lightning.imaging.optics import make_optics
+from pansharp_lightning.methods import starting_weights
 
 MTF_ERROR = 0.08
+FOLDER = Path("outputs/results")
+
+Row = list[float | str]
+
+
+class Bench(NamedTuple):
+    data: Path
+    scenes: Sequence[Scene]
+    others: Sequence[Peer]
+    kept: Path
+    scratch: Path
+
+    @contextmanager
+    def left_out(self, scene: Scene) -> Iterator[None]:
+        """Inside, `auto` starts from weights trained like the shipped ones, but without this satellite."""
+        folder, ratio = self.kept / f"without_{scene.satellite}", scene.sensor.ratio
+        if not auto_weights.path_in(folder, ratio).exists():
+            auto_weights.train(auto_weights.sources_in(self.data, scene.satellite), ratio, folder)
+        with mock.patch.object(starting_weights, "FOLDER", folder):
+            yield
+
+    def table(self, titles: Sequence[str], row_of: Callable[[Scene], Row], digits: int) -> str:
+        rows = []
+        for scene in self.scenes:
+            with self.left_out(scene):
+                rows.append([scene.name, *row_of(scene)])
+        _, *columns = zip(*rows, strict=True)
+        means = ["" if isinstance(column[0], str) else fmean(map(float, column)) for column in columns]
+        return markdown_table(["Scene", *titles], [*rows, ["**Mean**", *means]], digits)
 
 
 class Wald:
     """A scene one scale down, through MTF gains that are `error` above those that the methods are told."""
 
-    def __init__(self, scene: Scene, folder: Path, error: float = 0.0) -> None:
-        true = with_gains_raised(make_optics(scene.sensor), error).sensor
+    def __init__(self, scene: Scene, bench: Bench, error: float = 0.0) -> None:
+        true, folder = with_gains_raised(make_optics(scene.sensor), error).sensor, bench.scratch
         degrade_files(scene.pan, scene.ms, folder, true, overwrite=True)
         self.sensor, self.pair = scene.sensor, (folder / "pan.tif", folder / "ms.tif")
         self.out, self.reference = folder / "out.tif", folder / "reference.tif"
+        self._classical = bench.kept / "classical" / f"{scene.name} {error:+}.json"
 
     def ergas(self, method: str | Peer, **options: float) -> float:
         if isinstance(method, Peer):
@@ -45,67 +83,58 @@ class Wald:
         return assess(self.out, self.reference, sensor=self.sensor)["ergas"]
 
     def best_classical(self) -> tuple[float, str]:
-        return min((self.ergas(name), name) for name in METHODS)
+        if not self._classical.exists():
+            self._classical.parent.mkdir(parents=True, exist_ok=True)
+            self._classical.write_text(json.dumps({name: self.ergas(name) for name in METHODS}))
+        return min((error, name) for name, error in json.loads(self._classical.read_text()).items())
 
 
-def _label(scene: Scene) -> str:
-    return scene.name + " †" * (scene.name in DESIGNED_ON)
-
-
-def _with_means(scenes: Sequence[Scene], rows: list[list[float | str]]) -> list[list[float | str]]:
-    def mean(title: str, chosen: list[list[float | str]]) -> list[float | str]:
-        columns = zip(*chosen, strict=True)
-        return [title, *("" if isinstance(c[0], str) else fmean(map(float, c)) for c in columns)]
-
-    unseen = [row for scene, row in zip(scenes, rows, strict=True) if scene.name not in DESIGNED_ON]
-    named = [[_label(scene), *row] for scene, row in zip(scenes, rows, strict=True)]
-    return [*named, mean("**Mean**", rows), mean("**Mean without †**", unseen)]
-
-
-def reduced(scenes: Sequence[Scene], others: Sequence[Peer], scratch: Path) -> str:
-    rows: list[list[float | str]] = []
-    for scene in scenes:
-        wald = Wald(scene, scratch)
+def reduced(bench: Bench) -> str:
+    def row(scene: Scene) -> Row:
+        wald = Wald(scene, bench)
         best, name = wald.best_classical()
-        errors = [*map(wald.ergas, (*others, "mtf_glp_fs")), wald.ergas("auto", adapt=0), wald.ergas("auto")]
-        rows.append([f"`{name}`, {best:.2f}", *(error / best for error in errors)])
-    titles = ["Best classical, and its ERGAS", *(peer.name for peer in others), "`mtf_glp_fs`"]
-    return markdown_table(["Scene", *titles, "`auto --adapt 0`", "`auto`"], _with_means(scenes, rows), 2)
+        errors = [wald.ergas(method) for method in (*bench.others, "mtf_glp_fs")]
+        with mock.patch.object(starting_weights, "FOLDER", bench.scratch):  # which holds no weights
+            errors.append(wald.ergas("auto", adapt=0))
+        errors += [wald.ergas("auto", adapt=0), wald.ergas("auto")]
+        return [f"`{name}`, {best:.2f}", *(error / best for error in errors)]
+
+    ours = ["`mtf_glp_fs`", "The base of `auto`", "`auto --adapt 0`", "`auto`"]
+    return bench.table(
+        ["Best classical, and its ERGAS", *(peer.name for peer in bench.others), *ours], row, 2
+    )
 
 
-def wrong_mtf(scenes: Sequence[Scene], others: Sequence[Peer], scratch: Path) -> str:
-    def ratio(scene: Scene, error: float) -> float:
-        wald = Wald(scene, scratch, error)
-        return wald.ergas("auto") / wald.best_classical()[0]
+def wrong_mtf(bench: Bench) -> str:
+    def row(scene: Scene) -> Row:
+        walds = (Wald(scene, bench, error) for error in (-MTF_ERROR, MTF_ERROR))
+        return [wald.ergas("auto") / wald.best_classical()[0] for wald in walds]
 
-    rows: list[list[float | str]] = [[ratio(s, e) for e in (-MTF_ERROR, MTF_ERROR)] for s in scenes]
-    titles = ["Scene", f"True gains {MTF_ERROR} lower", f"{MTF_ERROR} higher"]
-    return markdown_table(titles, _with_means(scenes, rows), 2)
+    return bench.table([f"True gains {MTF_ERROR} lower", f"{MTF_ERROR} higher"], row, 2)
 
 
-def full(scenes: Sequence[Scene], others: Sequence[Peer], scratch: Path) -> str:
-    def hqnr(scene: Scene, method: str | Peer, register: str | None = None) -> float:
-        out = scratch / "out.tif"
-        if isinstance(method, Peer):
-            method.sharpen(scene.pan, scene.ms, out)
-        else:
-            sharpen_files(scene.pan, scene.ms, out, method, scene.sensor, register=register, overwrite=True)
-        return assess(out, pan=scene.pan, ms=scene.ms, sensor=scene.sensor, as_stored=True)["hqnr"]
+def full(bench: Bench) -> str:
+    def row(scene: Scene) -> Row:
+        out, hqnr, rims = bench.scratch / "out.tif", Row(), Row()
+        for method in (*bench.others, "mtf_glp_fs", "auto"):
+            if isinstance(method, Peer):
+                method.sharpen(scene.pan, scene.ms, out)
+            else:
+                sharpen_files(scene.pan, scene.ms, out, method, scene.sensor, register="ms", overwrite=True)
+                rims.append(rim_depth(out, scene, bench.scratch))
+            hqnr.append(assess(out, pan=scene.pan, ms=scene.ms, sensor=scene.sensor)["hqnr"])
+        return hqnr + rims
 
-    rows: list[list[float | str]] = [
-        [hqnr(scene, method) for method in (*others, "mtf_glp_fs", "auto")]
-        + [hqnr(scene, "auto", register) for register in ("pan", "none")]
-        for scene in scenes
-    ]
-    ours = ["`mtf_glp_fs`", "`auto`", "`auto --register pan`", "`auto --register none`"]
-    return markdown_table(["Scene", *(peer.name for peer in others), *ours], _with_means(scenes, rows), 3)
+    ours = ["`mtf_glp_fs`", "`auto`"]
+    titles = [*(peer.name for peer in bench.others), *ours, *(f"Rims of {name}" for name in ours)]
+    return bench.table(titles, row, 3)
 
 
-def speed(scenes: Sequence[Scene], others: Sequence[Peer], scratch: Path) -> str:
-    source, out = next(scene for scene in scenes if scene.name == "Shanghai"), scratch / "out.tif"
-    pan, ms = large_pair(source.pan, source.ms, scratch / "large", 8192)
+def speed(bench: Bench) -> str:
+    source, out = next(scene for scene in bench.scenes if scene.name == "Shanghai"), bench.scratch / "out.tif"
+    pan, ms = large_pair(source.pan, source.ms, bench.scratch / "large", 8192)
     ours = [sys.executable, "-m", "pansharp_lightning", "sharpen", pan, ms, out, "-q", "--sensor", "wv3"]
-    gdal = [*others[0].command(pan, ms, out), *creation_flags(LAYOUT)]
+    gdal = [*bench.others[0].command(pan, ms, out), *creation_flags(LAYOUT)]
     commands = {"GDAL": gdal, "`auto`": ours, "`auto --adapt 0`": [*ours, "--adapt", "0"]}
     costs = {}
     for name, command in commands.items():
@@ -121,7 +150,7 @@ def speed(scenes: Sequence[Scene], others: Sequence[Peer], scratch: Path) -> str
     return markdown_table(["Command", "Seconds", "Over GDAL's", "Peak MB"], rows, 1)
 
 
-PARTS: dict[str, Callable[[Sequence[Scene], Sequence[Peer], Path], str]] = {
+PARTS: dict[str, Callable[[Bench], str]] = {
     "reduced": reduced,
     "wrong_mtf": wrong_mtf,
     "full": full,
@@ -129,17 +158,19 @@ PARTS: dict[str, Callable[[Sequence[Scene], Sequence[Peer], Path], str]] = {
 }
 
 
-def table(part: str, data: Path, others: Sequence[Peer]) -> str:
+def table(part: str, data: Path, others: Sequence[Peer], folder: Path = FOLDER) -> str:
     keep_freed_memory()  # as the command does
-    with tempfile.TemporaryDirectory() as folder:
-        return PARTS[part](list(real_scenes(data, Path(folder))), others, Path(folder))
+    with tempfile.TemporaryDirectory() as name:
+        scenes = list(real_scenes(data, Path(name)))
+        return PARTS[part](Bench(data, scenes, others, folder / "auto", Path(name)))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("data", type=Path)
     parser.add_argument("--only", choices=PARTS)
+    parser.add_argument("--folder", type=Path, default=FOLDER)
     peers.add_arguments(parser)
     args = parser.parse_args()
     for one in [args.only] if args.only else PARTS:
-        print(one, table(one, args.data, peers.peers(args)), sep="\n\n", flush=True)
+        print(one, table(one, args.data, peers.peers(args), args.folder), sep="\n\n", flush=True)

@@ -11,15 +11,14 @@ from affine import Affine
 
 from pansharp_lightning.sensor import Layout, Sensor, load_sensor
 
-DESIGNED_ON = ("Paris 10", "Rotterdam 1", "Landsat 8, cloudy", "Sentinel-2, Virginia")
-"""The scenes whose scores were looked at while `auto` was designed."""
-
 
 class Scene(NamedTuple):
     name: str
     pan: Path
     ms: Path
     sensor: Sensor
+    satellite: str
+    """Scenes of one satellite are left out of training together."""
 
 
 def stack(sources: Sequence[Path], target: Path) -> Path:
@@ -44,24 +43,39 @@ def write(target: Path, values: np.ndarray, pixel: float = 1.0, **facts: object)
     return target
 
 
-def malmo(data: Path, folder: Path) -> Scene:
+def malmo(data: Path, folder: Path, metres: int = 20) -> Scene:
     with h5py.File(next((data / "s2_malmo").glob("*.mat"))) as file:
-        guide, ms = (file[key][:].transpose(0, 2, 1).astype("uint16") for key in ("im10", "im20"))
-    paths = write(folder / "malmo_pan.tif", guide[[2, 1, 0, 3]], 10), write(folder / "malmo_ms.tif", ms, 20)
-    return Scene("Sentinel-2, Malmö", *paths, load_sensor("sentinel2"))
+        guide, ms = (file[key][:].transpose(0, 2, 1).astype("uint16") for key in ("im10", f"im{metres}"))
+    pan = write(folder / "malmo_pan.tif", guide[[2, 1, 0, 3]], 10)
+    paths = pan, write(folder / f"malmo_{metres}.tif", ms, metres)
+    sensor = load_sensor("sentinel2" if metres == 20 else "sentinel2_60m")
+    return Scene(f"Sentinel-2 at {metres} m, Malmö", *paths, sensor, "sentinel2")
 
 
-def _by_band(name: str, source: Path, sensor_name: str, folder: Path) -> Scene:
+def _rotterdam(data: Path, number: int, folder: Path) -> Scene:
+    """The files repeat each MS pixel 2×2. With that undone, they are a pair of ratio 4."""
+    pan, ms = (data / "wv2_rotterdam" / f"{part}{number}.tif" for part in ("pan", "ms"))
+    with rasterio.open(ms) as file:
+        blocks = file.read().reshape(file.count, file.height // 2, 2, file.width // 2, 2)
+        place = {"crs": file.crs, "transform": file.transform * Affine.scale(2)}
+    values = blocks.min((2, 4)).astype("uint16")  # the least, so that a block with any fill is fill
+    ms = write(folder / f"rotterdam{number}_ms.tif", values, **place)
+    return Scene(f"Rotterdam {number}", pan, ms, load_sensor("generic", Layout(4, 1, 4)), "wv2")
+
+
+def _by_band(name: str, source: Path, sensor_name: str, satellite: str, folder: Path) -> Scene:
     sensor = load_sensor(sensor_name)
 
     def file(suffix: str) -> Path:
         return next(path for path in source.iterdir() if path.stem.endswith(f"_{suffix}"))
 
     pan, ms = (
-        stack([file(band.file or band.name) for band in bands], folder / f"{source.name}_{part}.tif")
-        for part, bands in (("pan", sensor.guide), ("ms", sensor.ms))
+        stack(
+            [file(band.file or band.name) for band in bands], folder / f"{source.name}_{sensor_name}_{part}"
+        )
+        for part, bands in (("pan.tif", sensor.guide), ("ms.tif", sensor.ms))
     )
-    return Scene(name, pan, ms, sensor)
+    return Scene(name, pan, ms, sensor, satellite)
 
 
 def real_scenes(data: Path, folder: Path) -> Iterator[Scene]:
@@ -69,12 +83,14 @@ def real_scenes(data: Path, folder: Path) -> Iterator[Scene]:
     for pan in sorted((data / "wv3").rglob("PAN_*.tif")):
         place, number = pan.stem.split("_")[-2:]
         name = place if place == "Shanghai" else f"{place} {number.removeprefix('img')}"
-        yield Scene(name, pan, pan.with_name(pan.name.replace("PAN", "MUL")), load_sensor("wv3"))
+        yield Scene(name, pan, pan.with_name(pan.name.replace("PAN", "MUL")), load_sensor("wv3"), "wv3")
     for number in (1, 2, 3):
-        paths = (data / "wv2_rotterdam" / f"{part}{number}.tif" for part in ("pan", "ms"))
-        yield Scene(f"Rotterdam {number}", *paths, load_sensor("generic", Layout(4, 1, 2)))
-    yield _by_band("Landsat 8, cloudy", data / "l8_cloudy", "landsat8", folder)
-    yield _by_band("Landsat 8, Marburg", data / "l8_marburg", "landsat8", folder)
-    yield _by_band("Landsat 7, Marburg", data / "l7_marburg", "landsat7", folder)
-    yield _by_band("Sentinel-2, Virginia", data / "s2_virginia", "sentinel2", folder)
-    yield malmo(data, folder)
+        yield _rotterdam(data, number, folder)
+    yield _by_band("Landsat 8, cloudy", data / "l8_cloudy", "landsat8", "landsat", folder)
+    yield _by_band("Landsat 8, Marburg", data / "l8_marburg", "landsat8", "landsat", folder)
+    yield _by_band("Landsat 7, Marburg", data / "l7_marburg", "landsat7", "landsat", folder)
+    for metres, sensor in ((20, "sentinel2"), (60, "sentinel2_60m")):
+        yield _by_band(
+            f"Sentinel-2 at {metres} m, Virginia", data / "s2_virginia", sensor, "sentinel2", folder
+        )
+        yield malmo(data, folder, metres)

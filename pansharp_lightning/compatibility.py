@@ -16,7 +16,11 @@ _TARGETS = {
 }
 
 
-_DEFAULTS_SINCE = {("dataset", "register"): True, ("loss", "weight"): 0.25}
+_DEFAULTS_SINCE = {
+    ("dataset", "register"): True,
+    ("loss", "weight"): 0.25,
+    ("model", "_target_"): "pansharp_lightning.networks.Auto2",
+}
 """Today's defaults of the keys that had another in format 1."""
 
 

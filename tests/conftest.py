@@ -1,5 +1,7 @@
+import importlib
 import os
 import signal
+import sys
 from pathlib import Path
 
 import pytest
@@ -31,6 +33,17 @@ def shared():
     if not folder.is_dir():
         pytest.skip("there is no ../shared, which holds the real imagery and the toolbox's outputs")
     return folder
+
+
+@pytest.fixture
+def benchmark(monkeypatch):
+    """Imports a benchmark, which imports its neighbours by their bare names."""
+    folder = Path(__file__).parents[1] / "benchmarks"
+    monkeypatch.syspath_prepend(folder)
+    yield importlib.import_module
+    for path in folder.glob("*.py"):
+        if getattr(sys.modules.get(path.stem), "__file__", None) == str(path):
+            del sys.modules[path.stem]
 
 
 @pytest.fixture(autouse=True)

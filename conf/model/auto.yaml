@@ -1,6 +1,6 @@
 # Local gains that agree with the MS, and a small network that starts from shipped weights.
 name: auto
-_target_: pansharp_lightning.networks.Auto
+_target_: pansharp_lightning.networks.Auto2
 width: 32   # other sizes have no shipped weights, and start from the base alone
 blocks: 2
 recipe:

@@ -1,6 +1,7 @@
 """The base of `auto`: detail injection with local gains, into bands that agree with the observed MS."""
 
 from collections.abc import Iterable
+from statistics import fmean
 from typing import NamedTuple
 
 import torch
@@ -26,6 +27,10 @@ _ROUGH, _SLACK = 2.0, 0.1
 _AT_NYQUIST = 0.036  # the spectrum of kriging's random walk there, seen through an MTF gain of 0.3
 _AGREEMENT_PRIOR = 1e-3  # the weight of full agreement, which a guide that explains nothing is left with
 _MOST_JITTER, _HALF_JITTER = 5.0, 0.1
+
+SLOPE = Filter([1 / 2, 0, -1 / 2])
+"""Along one axis: how an image changes as its content moves forward by a pixel."""
+_SHIFT_PRIOR = 250.0  # shifts are about 0.2 guide pixels, and ten MS pixels count as one sample: 10 / 0.2²
 
 _AT_ONCE, _SUMMED_AT_ONCE = 2**18, 2**13  # values and pixels: these bound the memory that the statistics take
 
@@ -54,6 +59,12 @@ class Regression(NamedTuple):
     """The variance of what is regressed."""
     explained: Tensor
     """How much of that the regression accounts for."""
+    shift: Tensor
+    """(2, bands): how far down and right of the guide the band lies, in guide pixels, if that is little."""
+    dark: Tensor
+    """(guide bands + bands): about the level of black ground, which is that of the haze."""
+    spread: Tensor
+    """Likewise, the standard deviation."""
 
     @property
     def smoothing(self) -> Tensor:
@@ -99,36 +110,52 @@ class LocalGains:
         """Each guide band through the MTF of each MS band."""
         return [self.optics.reduce(band) for band in guide.split(1, -3)]
 
+    def seen_in_grey(self, guide: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean of the guide's bands, and its `SLOPE` down and right, through the bands' mean MTF."""
+        grey, gain = guide.mean(-3, keepdim=True), [fmean(self.optics.sensor.mtf)]
+        level, down, right = (
+            self.optics.reduce(one, gain) for one in (grey, SLOPE.along(grey, -2), SLOPE.along(grey, -1))
+        )
+        return level, down, right
+
     def _products(self, scene: Iterable[Tile]) -> tuple[Tensor, Moments]:
-        """For each band, the mean products of the `octaves` of it and of the guide; and the guide's level."""
+        """For each band, the mean products of the `octaves` of it, of the guide and of the guide's slopes.
+
+        The moments are of the guide's bands and then the MS's.
+        """
 
         def summed(ms: Tensor, guide: Tensor, counted: Tensor) -> Tensor:
-            images = torch.stack([ms, *self._seen(guide)], -3).flatten(0, -4)
+            slopes = (one.expand_as(ms) for one in self.seen_in_grey(guide)[1:])
+            images = torch.stack([ms, *self._seen(guide), *slopes], -3).flatten(0, -4)
             groups = images.split(max(1, _AT_ONCE // images[0].numel()))
             return torch.cat([_summed_products(group, counted) for group in groups])
 
-        def measure(tile: Tile) -> tuple[Tensor, Moments]:
-            return summed(*tile).cpu(), Moments.of(tile.guide[:, ::ratio, ::ratio], tile.counted)
+        def levels(ms: Tensor, guide: Tensor) -> Tensor:
+            return torch.cat([guide[..., ::ratio, ::ratio], ms], -3)
 
-        ratio = self.optics.ratio
+        def measure(tile: Tile) -> tuple[Tensor, Moments]:
+            return summed(*tile).cpu(), Moments.of(levels(*tile[:2]), tile.counted)
+
+        ratio, sensor = self.optics.ratio, self.optics.sensor
         if isinstance(scene, BatchScene):  # all images at once, and on their device
             sums = summed(scene.ms, scene.guide, scene[0].counted).unflatten(0, (len(scene), -1)).sum(0)
-            guide = Moments.of(scene.guide[..., ::ratio, ::ratio].transpose(0, 1), device=sums.device)
+            moments = Moments.of(levels(scene.ms, scene.guide).transpose(0, 1), device=sums.device)
         else:
-            sums, guide = torch.zeros((), dtype=torch.float64), Moments(len(self.optics.sensor.guide))
-            for products, moments in map_tiles(scene, measure):
+            sums, moments = torch.zeros((), dtype=torch.float64), Moments(len(sensor.guide + sensor.bands))
+            for products, more in map_tiles(scene, measure):
                 sums = sums + products
-                guide.merge(moments)
-        if not guide.count:
+                moments.merge(more)
+        if not moments.count:
             raise UserError(
                 "The scene has no valid pixel to fit the method on. Check its mask and nodata value."
             )
-        return (sums / guide.count).unflatten(2, (3, -1)).unflatten(1, (3, -1)), guide
+        return (sums / moments.count).unflatten(2, (3, -1)).unflatten(1, (3, -1)), moments
 
     @torch.no_grad()
     def regression(self, scene: Iterable[Tile]) -> Regression:
-        products, guide = self._products(scene)
-        ridge = torch.diag(_RIDGE * guide.std**2 + (FLAT * guide.mean) ** 2 + 1e-20)
+        with_slopes, moments = self._products(scene)
+        products, guides = with_slopes[:, :, :-2, :, :-2], len(self.optics.sensor.guide)
+        ridge = torch.diag((_RIDGE * moments.std**2 + (FLAT * moments.mean) ** 2 + 1e-20)[:guides])
         jitter, agreement = _jitter_and_agreement(products[:, 1, :, 1], products[:, 2, :, 2], ridge)
         shares = torch.stack([1 - _smoothing(jitter), _smoothing(jitter)], 1)
         mixed = torch.einsum("bk,bkilj,bl->bij", shares, products[:, :2, :, :2], shares)
@@ -141,6 +168,9 @@ class LocalGains:
             gains.T,
             mixed[:, 0, 0],
             _energies(mixed, gains)[1],
+            _shift(with_slopes[:, 0, :, 0], gains, moments.count),
+            moments.low.maximum(moments.mean - 3 * moments.std),
+            moments.std,
         )
 
     def inject(self, ms: Tensor, guide: Tensor, scene: Regression) -> Injection:
@@ -195,6 +225,14 @@ def _jitter_and_agreement(middle: Tensor, finest: Tensor, ridge: Tensor) -> tupl
     shortfall = (1 - agreement / _LEAST_AGREEMENT).clamp(min=0)
     jitter = torch.lerp(jitter, jitter.mean(), (2 * shortfall).clamp(max=1)) * (1 + 8 * shortfall)
     return jitter.clamp(max=_MOST_JITTER), agreement
+
+
+def _shift(products: Tensor, gains: Tensor, pixels: int) -> Tensor:
+    """Ridge regression of the misfit on the slopes, which come last in the (bands, n, n) `products`."""
+    gain, misfit = gains.sum(1, keepdim=True), _energies(products[:, :-2, :-2], gains)[2][:, None]
+    cross = products[:, 0, -2:] - torch.einsum("bi,bij->bj", gains, products[:, 1:-2, -2:])
+    energy = products[:, -2:, -2:].diagonal(0, 1, 2)
+    return (gain * cross / (gain**2 * energy + _SHIFT_PRIOR / pixels * misfit.abs() + 1e-20)).clamp(-1, 1).T
 
 
 def _smoothing(jitter: Tensor) -> Tensor:

@@ -12,9 +12,8 @@ from pansharp_lightning.imaging.moments import Moments
 from pansharp_lightning.imaging.optics import Optics, make_optics
 from pansharp_lightning.imaging.polyphase import Filter
 
-_RISES = tuple(step / 50 for step in range(8))
-_ERROR_MARGIN = 0.02  # of a rise is taken for the estimate's error
-_PAN_SHARPER = 0.2  # variance, in its own pixels², by which a restored PAN is sharper than a band would be
+_RISES = tuple(step / 50 for step in range(10))
+_ERROR_MARGIN = 0.06  # real pairs that were degraded with the stated gains show a rise of up to this
 _LEAST_PIXELS = 256
 _SMOOTH = Filter([1 / 4, 1 / 2, 1 / 4])
 
@@ -50,11 +49,11 @@ def estimate_mtf_rise(tiles: Sequence[Tile], optics: Optics) -> float:
 
 
 def _seen_from_guide(gain: float, stated: float, optics: Optics) -> float:
-    """The gain that takes the guide to a band of this `gain`: the guide is not as sharp as the band."""
+    """The gain that takes the guide to a band of this `gain`. A PAN comes restored: its MTF is left out."""
     guide, ratio = optics.sensor.guide_mtf, optics.ratio
-    extra = _PAN_SHARPER
-    if len(guide) > 1:
-        extra = kernels.mtf_sigma(stated, 1) ** 2 - kernels.mtf_sigma(sum(guide) / len(guide), 1) ** 2
+    if len(guide) == 1:
+        return gain
+    extra = kernels.mtf_sigma(stated, 1) ** 2 - kernels.mtf_sigma(sum(guide) / len(guide), 1) ** 2
     return min(gain * math.exp(-0.5 * extra * (math.pi / ratio) ** 2), 0.95)
 
 

@@ -24,11 +24,14 @@ _NEVER = 10**7  # steps
 
 
 class Budget(Cosine):
-    """So many `seconds` from now or so many `steps`, whichever ends first; and a cosine schedule over it."""
+    """So many `seconds` from now or so many `steps`, whichever ends first; and a cosine schedule over it.
 
-    def __init__(self, seconds: float | None, steps: int | None) -> None:
+    With a `first_gain`, training stops at its first validation unless the loss has fallen by that share.
+    """
+
+    def __init__(self, seconds: float | None, steps: int | None, first_gain: float | None = None) -> None:
         super().__init__(warmup=0.05)
-        self.steps = steps or _NEVER
+        self.steps, self.first_gain = steps or _NEVER, first_gain
         self.deadline = math.inf if seconds is None else time.monotonic() + seconds
         self._started = math.inf
 
@@ -73,7 +76,10 @@ class _BestWeights(Callback):
         spent = self.budget.spent(trainer.global_step)
         trainer.should_stop = spent >= 1
         if int(spent * _CHECKS) > self._checks:
+            asked = None if self._checks else self.budget.first_gain
             self._checks, loss = int(spent * _CHECKS), self._validate(pl_module)
+            if asked is not None and not loss < (1 - asked) * self.before:
+                trainer.should_stop = True
             if loss < min(self.best, (1 - self.least_gain) * self.before):
                 self.best, self.best_step = loss, trainer.global_step
                 self.weights = copy.deepcopy(pl_module.state_dict())

@@ -1,6 +1,7 @@
 """Sharpening networks. A new one subclasses `Network` and gets a YAML file in conf/model/."""
 
 from pansharp_lightning.networks.auto import Auto
+from pansharp_lightning.networks.auto2 import Auto2
 from pansharp_lightning.networks.base import Network
 from pansharp_lightning.networks.bdpn import BDPN
 from pansharp_lightning.networks.drpnn import DRPNN
@@ -21,6 +22,7 @@ __all__ = [
     "IDMDAE",
     "PNN",
     "Auto",
+    "Auto2",
     "DSen2",
     "FusionNet",
     "Network",

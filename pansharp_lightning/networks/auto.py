@@ -1,12 +1,13 @@
-"""The network of `auto`, the default method. docs/auto.md explains the design."""
+"""The first network of `auto`, which older checkpoints name, and what `Auto2` shares with it."""
 
 from collections.abc import Iterable, Sequence
 from functools import partial
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
-from pansharp_lightning.classical.local_gains import NEAR, WINDOW, LocalGains, Regression
+from pansharp_lightning.classical.local_gains import NEAR, WINDOW, Injection, LocalGains, Regression
 from pansharp_lightning.classical.statistics import column
 from pansharp_lightning.errors import require_count
 from pansharp_lightning.imaging.fusion import BatchFunction, Tile, WindowedFunction
@@ -18,7 +19,7 @@ from pansharp_lightning.networks.base import FittedNetwork, ResidualBlock, conv,
 _WIDE = Filter([tap / 25 for tap in (1, 2, 3, 4, 5, 4, 3, 2, 1)])
 _LEAST_CONTRAST = 0.05  # of the scene's mean contrast: the least that a place is divided by
 _STATISTICS = 10
-_AT_ONCE = 2**15  # MS pixels, of all bands: the layers take a larger image band by band, near the cache
+AT_ONCE = 2**15  # MS pixels, of all bands: the layers take a larger image band by band, near the cache
 
 
 class Refiner(nn.Module):
@@ -58,16 +59,19 @@ class Auto(FittedNetwork):
 
     border = 2
     non_negative = True
+    refiner_class: ClassVar[type[Any]] = Refiner
+    weights_name: ClassVar[str] = "auto"
+    """How the files of its shipped weights begin."""
 
     def __init__(self, optics: Optics, width: int = 32, blocks: int = 2) -> None:
         super().__init__(optics)
         width, blocks = require_count("model.width", width), require_count("model.blocks", blocks)
-        self.refiner = Refiner(self.ratio, width, blocks)
+        self.refiner = self.refiner_class(self.ratio, width, blocks)
         self.base = LocalGains(optics)
 
     @property
     def reach(self) -> int:
-        return self.base.reach + self.refiner.reach
+        return self.base.reach + int(self.refiner.reach)
 
     def narrow(self, bands: Sequence[int]) -> None:
         self.outputs = tuple(band for band in self.outputs if band in bands)
@@ -92,6 +96,19 @@ class Auto(FittedNetwork):
             channel.
         """
         parts = self.base.inject(ms, guide, scene)
+        statistics, unit, guide_unit = self._statistics(ms, guide, scene, parts)
+        coarse, fine = window.pixels, window.scaled(self.ratio).pixels
+        details = [
+            _cells(detail[fine], self.ratio) * (0.5 / size[coarse][..., None])
+            for detail, size in ((parts.even_detail, guide_unit), (parts.detail, unit))
+        ]
+        inputs = [*details, torch.stack([statistic[coarse] for statistic in statistics], -1)]
+        return parts.restored.add_(parts.detail), inputs, unit[coarse][..., None]
+
+    def _statistics(
+        self, ms: Tensor, guide: Tensor, scene: Regression, parts: Injection
+    ) -> tuple[list[Tensor], Tensor, Tensor]:
+        """Images shaped like `ms` that have no unit; and the local contrast of each band and of its fit."""
         high, evenly, misfit = parts.high, parts.evenly_predicted, parts.high - parts.predicted
         scene_wide = (scene.energy + 1e-20, scene.explained + 1e-20, scene.smoothing, scene.agreement[None])
         energy, explained, smoothing, agreement = (column(value, ms) for value in scene_wide)
@@ -107,18 +124,12 @@ class Auto(FittedNetwork):
             torch.full_like(high, float(self.guide_bands > 1)),
             *(value.expand_as(high) for value in ((explained / energy).clamp(max=1), smoothing, agreement)),
         ]
-        coarse, fine = window.pixels, window.scaled(self.ratio).pixels
-        details = [
-            _cells(detail[fine], self.ratio) * (0.5 / size[coarse][..., None])
-            for detail, size in ((parts.even_detail, guide_unit), (parts.detail, unit))
-        ]
-        inputs = [*details, torch.stack([statistic[coarse] for statistic in statistics], -1)]
-        return parts.restored.add_(parts.detail), inputs, unit[coarse][..., None]
+        return statistics, unit, guide_unit
 
     def _run(self, ms: Tensor, guide: Tensor, wanted: Window, scene: Regression) -> Tensor:
         window = wanted.grown(self.refiner.reach).clipped(Window(0, 0, *ms.shape[-2:]))
         fused, inputs, unit = self.parts(ms, guide, scene, window)
-        at_once = torch.is_grad_enabled() or ms.numel() <= _AT_ONCE
+        at_once = torch.is_grad_enabled() or ms.numel() <= AT_ONCE
         for bands in [slice(None)] if at_once else [slice(band, band + 1) for band in self.outputs]:
             joined = torch.cat([one[:, bands] for one in inputs], -1)
             cells = self.refiner(joined.flatten(0, 1).movedim(-1, 1)).movedim(1, -1)

@@ -34,7 +34,8 @@ def adapt(network: Sharpener, settings: AdaptationSettings, tiler: Tiler, conver
     The windows are degraded by the Wald protocol, so that their own MS is the reference, unless the network
     needs none. A quarter of them are held apart.
     """
-    optics, budget = network.optics, Budget(settings.seconds, settings.steps)
+    first_gain = settings.least_gain / 2 if settings.least_gain and settings.stops_early else None
+    optics, budget = network.optics, Budget(settings.seconds, settings.steps, first_gain)
     side = settings.side or max(32 // optics.ratio, 8)
     method = locate("method", upgrade_method(settings.method, "", type(network.network)), Supervised)
     pieces = _sample(optics, tiler, convert, side, optics.ratio if method.needs_reference else 1)

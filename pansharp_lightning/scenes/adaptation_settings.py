@@ -31,6 +31,8 @@ class AdaptationSettings:
     """The default of `--register`."""
     inspect: bool = False
     """Whether to estimate the MS's blur first, and to train only if its finest detail can be trusted."""
+    stops_early: bool = True
+    """Whether to give up unless a quarter of the budget brings half of `least_gain`."""
 
     @property
     def trains(self) -> bool:
@@ -54,5 +56,5 @@ def adaptation_settings(
     if trained:
         settings = replace(settings, lr=_FINE_TUNING * settings.lr, register="none", inspect=False)
     if trained or seconds is not None or steps is not None:
-        settings = replace(settings, seconds=seconds, steps=steps)
+        settings = replace(settings, seconds=seconds, steps=steps, stops_early=False)
     return settings

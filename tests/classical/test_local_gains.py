@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 from pansharp_lightning.classical.local_gains import LocalGains, _solve
 from pansharp_lightning.imaging.fusion import tiles_of
+from pansharp_lightning.imaging.translation import translate
 from tests.classical.scenes import ergas, observe, optics_of, sharpen
 
 
@@ -54,3 +55,12 @@ def test_the_elimination_solves_as_lapack_does(size, seed):
     lower = [[gram[:, i, j] for j in range(i + 1)] for i in range(size)]
     found = torch.stack(_solve(lower, list(right[..., 0].T)), 1)
     torch.testing.assert_close(found, torch.linalg.solve(gram, right)[..., 0])
+
+
+def test_a_small_shift_of_each_band_is_found():
+    optics = optics_of(2)
+    guide, shifts = observe(optics, 48, 48)[1], torch.tensor([[0.3, 0.0], [-0.1, -0.25]], dtype=torch.float64)
+    truth = translate(torch.cat([2 * guide, -guide]), shifts)
+    torch.testing.assert_close(
+        fitted(optics, optics.reduce(truth), guide)[1].shift.T, shifts, atol=0.05, rtol=0
+    )

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import rasterio
 
 from pansharp_lightning import compose, load_checkpoint
 from pansharp_lightning import train as train_in_python
@@ -162,7 +163,7 @@ def test_a_users_yaml_may_name_the_classes_of_the_release(name):
     assert bool(list(Path(name).rglob("*.wandb"))) == ("my_wandb" in cases.OWN[name])
 
 
-def in_the_release(*commands):
+def in_the_release(*commands, program=("train",)):
     """Run `pansharp train` commands with the released code, which git's history holds."""
     try:
         command = ["git", "-C", HERE.parents[1], "archive", COMMIT, "pansharp_lightning", "conf"]
@@ -175,7 +176,7 @@ def in_the_release(*commands):
     code = (
         "from pansharp_lightning import cli\n"
         f"assert cli.__file__.startswith({str(checkout)!r})\n"
-        f"for command in {commands!r}: assert cli.main(['train', *command]) == 0"
+        f"for command in {commands!r}: assert cli.main([*{program!r}, *command]) == 0"
     )
     environment = os.environ | {"PYTHONPATH": str(checkout)}
     subprocess.run([sys.executable, "-c", code], env=environment, check=True, timeout=300)
@@ -230,3 +231,26 @@ def test_a_search_of_the_release_takes_one_more_trial():
     scores = [read(f"search/{n}/metrics.json")["training"]["validation"]["ergas"] for n in range(2)]
     assert read("search/best.json")["value"] == min(scores)
     assert contents("search/0") == before
+
+
+def test_the_releases_auto_gives_the_same_pixels_and_its_run_goes_on():
+    cases.write_scenes()
+    training = [*cases.SIMULATED, "model=auto", "loss=l2", "trainer.max_steps=4"]
+    scene = ["sharpen", "--sensor=wv3", "--precision=fp32", "scenes/scene_PAN.tif", "scenes/scene_MUL.tif"]
+    checkpoints = {"adapted": "adapted.ckpt", "trained": "old/0/checkpoints/best.ckpt"}
+
+    def sharpening(age):
+        return [[*scene, f"{age}_{name}.tif", "--checkpoint", path] for name, path in checkpoints.items()]
+
+    sweep = ["-m", *training, "hydra.sweep.dir=old"]
+    saving = [*scene, "first.tif", "--adapt", "0", "--save-checkpoint", "adapted.ckpt"]
+    in_the_release(["train", *sweep], saving, *sharpening("old"), program=())
+    assert [main(command) for command in sharpening("new")] == [0, 0]
+    for name in checkpoints:
+        with rasterio.open(f"old_{name}.tif") as old, rasterio.open(f"new_{name}.tif") as new:
+            apart = np.abs(new.read().astype(int) - old.read())
+        assert apart.max() <= 1 and apart.mean() < 0.01  # a rounding may fall the other way
+    train(*sweep)
+    assert jobs("old") == ["0"]
+    train("resume=old/0", "trainer.max_steps=5")
+    assert starts("old/0") == [0, 4]

@@ -3,6 +3,7 @@
 import logging
 from functools import cache
 
+import h5py
 import pytest
 import rasterio
 import torch
@@ -15,8 +16,9 @@ from pansharp_lightning.cli import main
 from pansharp_lightning.data.simulator import simulate
 from pansharp_lightning.imaging.optics import make_optics
 from pansharp_lightning.imaging.translation import Translation
+from pansharp_lightning.methods import budget
 from pansharp_lightning.methods.starting_weights import load_starting_weights, weights_path
-from pansharp_lightning.networks import Auto
+from pansharp_lightning.networks import Auto, Auto2
 from pansharp_lightning.sensor import load_sensor
 from tests.classical.scenes import ergas, observe, optics_of
 from tests.imagery import write_raster
@@ -30,13 +32,14 @@ def scene(sensor, size=48):
     return optics, *simulate(optics, size, seed=7)
 
 
-def test_weights_are_shipped_for_the_sensors_ratios_in_under_a_megabyte():
-    assert all(load_starting_weights(Auto(optics_of(ratio=ratio))) for ratio in (2, 4, 6))
-    assert sum(path.stat().st_size for path in weights_path(4).parent.iterdir()) < 1_000_000
-    assert not load_starting_weights(Auto(optics_of(), width=8))
+@pytest.mark.parametrize("kind", [Auto, Auto2])
+def test_weights_are_shipped_for_the_sensors_ratios_in_under_five_megabytes(kind):
+    assert all(load_starting_weights(kind(optics_of(ratio=ratio))) for ratio in (2, 4, 6))
+    assert sum(path.stat().st_size for path in weights_path(4).parent.iterdir()) < 5_000_000
+    assert not load_starting_weights(kind(optics_of(), width=8))
 
 
-@pytest.mark.parametrize("sensor", ["wv3", "landsat8", "sentinel2", "sentinel2_60m"])
+@pytest.mark.parametrize("sensor", ["wv3", "landsat8", "sentinel2"])
 def test_with_no_options_it_beats_every_classical_method(sensor):
     optics, ms, pan, truth = scene(sensor, 32)
     best = min(ergas(sharpen(pan, ms, name, sensor), truth, optics.ratio) for name in METHODS)
@@ -115,6 +118,25 @@ def test_it_trains_on_a_large_scene_and_says_what_it_found(tmp_path, capsys):
     assert {"PANSHARP_MTF", "PANSHARP_AGREEMENT"} <= set(tags)
 
 
+@pytest.mark.parametrize(
+    ("options", "fall", "said"),
+    [
+        ({}, 0.005, "3 steps did not help"),
+        ({}, 0.015, "After 12"),
+        ({"adapt_steps": 12}, 0.002, "12 steps did"),
+    ],
+)
+def test_it_gives_up_training_that_does_not_pay_unless_asked_for_it(monkeypatch, caplog, options, fall, said):
+    """A budget of 12 steps, at each quarter of which the loss has fallen by so much more."""
+    ms, pan, _ = observe(optics_of(2, ratio=2), 136, 136, dtype=torch.float32)
+    losses = (1 - fall * quarter for quarter in range(5))
+    monkeypatch.setattr(budget.Budget, "spent", lambda _, step: step / 12)
+    monkeypatch.setattr(budget._BestWeights, "_validate", lambda *_: next(losses))
+    with caplog.at_level(logging.INFO, "pansharp_lightning"):
+        sharpen(pan, ms, **options)
+    assert said in caplog.text
+
+
 def test_it_does_not_train_on_a_resampled_ms(caplog):
     ms, pan, _ = observe(optics_of(2, ratio=2), 136, 136, dtype=torch.float32)
     blocky = torch.nn.functional.avg_pool2d(ms, 2).repeat_interleave(2, 1).repeat_interleave(2, 2)
@@ -133,3 +155,15 @@ def test_it_beats_every_classical_method_on_a_real_scene(shared, tmp_path):
         return assess(out, tmp_path / "reference.tif", sensor="wv3")["ergas"]
 
     assert error("auto") < min(map(error, METHODS))
+
+
+def test_it_beats_every_classical_method_on_real_60_m_bands_that_it_never_saw(shared):
+    with h5py.File(next((shared / "data/s2_malmo").glob("*.mat"))) as file:
+        guide, truth = (torch.from_numpy(file[key][:].astype("float32")) for key in ("im10", "im60"))
+    optics, truth = make_optics(load_sensor("sentinel2_60m")), truth[:, :96, :96]
+    ms, guide = optics.degrade(truth, guide[[2, 1, 0, 3], :576, :576])
+    ours, *theirs = (
+        ergas(sharpen(guide, ms, name, optics.sensor, register="pan"), truth, 6)
+        for name in ("auto", *METHODS)
+    )
+    assert ours < min(theirs)

@@ -1,0 +1,50 @@
+"""Dark rims: how far a sharpened image falls below anything that its MS and its PAN can account for."""
+
+from pathlib import Path
+
+import rasterio
+import torch
+import torch.nn.functional as F
+from real_scenes import Scene
+from torch import Tensor
+
+from pansharp_lightning import sharpen_files
+
+
+def _least_near(image: Tensor, reach: int) -> Tensor:
+    rows = F.max_pool2d(-image, (2 * reach + 1, 1), 1, (reach, 0))
+    return -F.max_pool2d(rows, (1, 2 * reach + 1), 1, (0, reach))
+
+
+def depth(fused: Tensor, expanded: Tensor, pan: Tensor, valid: Tensor, ratio: int) -> float:
+    """The root mean square of the fall below a floor, in percent of each band's mean.
+
+    A pixel's floor is the band's darkest value within two MS pixels. Where the PAN is darker than its own
+    blurred values there, as in a narrow shadow, the floor is lower in proportion.
+
+    Args:
+        fused: (bands, height, width).
+        expanded: The MS, interpolated to that shape.
+        pan: (1, height, width).
+        valid: (height, width), bool.
+        ratio: Of the PAN's resolution to the MS's.
+    """
+    side, reach = ratio // 2 * 2 + 1, 2 * ratio
+    blurred = F.avg_pool2d(pan, side, 1, side // 2, count_include_pad=False)
+    floor = _least_near(expanded, reach) * (pan / _least_near(blurred, reach)).clamp(max=1)
+    valid = _least_near(valid[None].float(), reach + side)[0] > 0
+    fall = (floor - fused)[:, valid].clamp(min=0) / expanded[:, valid].mean(1, keepdim=True)
+    return 100 * float(fall.square().mean().sqrt())
+
+
+def rim_depth(fused: Path, scene: Scene, scratch: Path) -> float:
+    """`depth` of a file whose MS was registered."""
+
+    def read(path: Path) -> tuple[Tensor, Tensor]:
+        with rasterio.open(path) as file:
+            return torch.from_numpy(file.read(out_dtype="float32")), torch.from_numpy(file.dataset_mask() > 0)
+
+    plain = scratch / "expanded.tif"
+    sharpen_files(scene.pan, scene.ms, plain, "bicubic", scene.sensor, register="ms", overwrite=True)
+    (result, _), (expanded, valid), (guide, _) = map(read, (fused, plain, scene.pan))
+    return depth(result, expanded, guide.mean(0, keepdim=True), valid, scene.sensor.ratio)

@@ -1,0 +1,68 @@
+"""The network of `auto`, with random weights."""
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from pansharp_lightning.imaging.fusion import tiles_of
+from pansharp_lightning.networks import Auto2, auto2
+from tests.classical.scenes import observe, optics_of
+
+
+def setting(bands=4, ratio=4, guide_bands=1):
+    optics = optics_of(bands, ratio, guide_bands)
+    torch.manual_seed(0)
+    network = Auto2(optics, width=8, blocks=1).double()
+    for parameter in network.parameters():
+        parameter.data.normal_(0, 0.1)
+    ms, guide, _ = observe(optics, 12, 10)
+    return network, (ms[None] - 700) / 100, (guide[None] - 700) / 100
+
+
+@torch.no_grad()
+def result(network, ms, guide):
+    return network.fit(tiles_of(ms, guide))(ms, guide)
+
+
+@settings(max_examples=5)
+@given(st.permutations(range(4)))
+def test_the_order_of_the_bands_does_not_matter(order):
+    network, ms, guide = setting()
+    torch.testing.assert_close(result(network, ms[:, order], guide), result(network, ms, guide)[:, order])
+
+
+def test_a_band_is_corrected_with_the_help_of_the_others():
+    network, ms, guide = setting()
+    other = torch.cat([ms[:, :3], ms[:, 3:].flip(-1)], 1)
+    ours = [
+        network.base.inject(one, guide, network.base.regression(tiles_of(ms, guide))) for one in (ms, other)
+    ]
+    assert torch.equal(ours[0].detail[:, 0], ours[1].detail[:, 0])
+    with torch.no_grad():
+        run = network.fit(tiles_of(ms, guide))
+        assert (run(ms, guide) - run(other, guide))[:, 0].abs().max() > 1e-3
+
+
+@pytest.mark.parametrize(("ratio", "guide_bands"), [(4, 1), (2, 4), (6, 4)])
+def test_a_large_tile_taken_band_by_band_gives_the_same(monkeypatch, ratio, guide_bands):
+    network, ms, guide = setting(3, ratio, guide_bands)
+    at_once = result(network, ms, guide)
+    monkeypatch.setattr(auto2, "AT_ONCE", 0)
+    torch.testing.assert_close(result(network, ms, guide), at_once)
+    network.narrow([1])
+    torch.testing.assert_close(result(network, ms, guide)[:, 1], at_once[:, 1])
+
+
+def test_the_correction_is_proportional_to_the_last_layers():
+    network, ms, guide = setting()
+    results = []
+    for factor in (1, 0.5, 0):
+        for parameter in torch.nn.ModuleList(network.refiner.last_layers).parameters():
+            parameter.data *= factor
+        results.append(result(network, ms, guide))
+    whole, half, none = results
+    base = network.base.inject(ms, guide, network.base.regression(tiles_of(ms, guide)))
+    torch.testing.assert_close(none, base.restored + base.detail)
+    torch.testing.assert_close(half, (whole + none) / 2)
+    assert (whole - none).abs().mean() > 0.01
