@@ -17,6 +17,7 @@ _TARGETS = {
 
 
 _DEFAULTS_SINCE = {
+    ("dataset", "prefer"): None,
     ("dataset", "register"): True,
     ("loss", "weight"): 0.25,
     ("model", "_target_"): "pansharp_lightning.networks.Auto2",
@@ -51,6 +52,8 @@ def upgrade_config(config: Mapping[str, Any]) -> dict[str, Any]:
         config["method"] = {"name": "autoencoding", "_target_": "pansharp_lightning.methods.Autoencoding"}
     if "cache_dir" in (config.get("dataset") or {}):
         config["dataset"].setdefault("register", False)
+    if (config.get("dataset") or {}).get("name") == "pancollection":
+        config["dataset"].setdefault("prefer", "h5")
     trainer = config.get("trainer")
     if isinstance(trainer, dict) and trainer.get("val_check_interval") == 1:
         trainer["val_check_interval"] = 1  # 1.0 was one step, and is now one epoch

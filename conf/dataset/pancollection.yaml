@@ -12,3 +12,4 @@ axes: null     # nchw, nhwc, hwcn, chw or hwc; null tells them from the shapes
 ms_key: null   # null takes ms, I_MS_LR or I_MS
 pan_key: null  # null takes pan or I_PAN
 gt_key: null   # null takes gt or I_GT, if there is one
+prefer: null   # h5 or mat, where a split has both; null takes both, but no image twice

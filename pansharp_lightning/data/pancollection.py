@@ -2,17 +2,18 @@
 
 import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 from pansharp_lightning.data.arrays.file import ArrayFile
 from pansharp_lightning.data.arrays.images import Stored, inspect, stored_scale
 from pansharp_lightning.data.arrays.module import ArrayData
+from pansharp_lightning.data.arrays.twins import without_twins
 from pansharp_lightning.data.discovery import SPLIT_NAMES, files_under
-from pansharp_lightning.errors import UserError, require_number
+from pansharp_lightning.errors import UserError, require_number, unknown
 from pansharp_lightning.files import conf_choices
 from pansharp_lightning.sensor import Sensor
 
@@ -41,6 +42,8 @@ class PanCollectionData(ArrayData):
         ms_key: The name of the MS array, if it is not `ms`, `I_MS_LR` or `I_MS`.
         pan_key: That of the PAN, if it is not `pan` or `I_PAN`.
         gt_key: That of the reference, if it is not `gt` or `I_GT`.
+        prefer: `h5` or `mat`: the files to take where a split has both kinds. By default both are taken, but
+            for the .mat files that repeat an image.
     """
 
     root: str | Path | None = None
@@ -52,6 +55,7 @@ class PanCollectionData(ArrayData):
     ms_key: str | None = None
     pan_key: str | None = None
     gt_key: str | None = None
+    prefer: str | None = None
 
     own_convention = "toolbox"
 
@@ -82,12 +86,38 @@ class PanCollectionData(ArrayData):
             )
         keys = {"ms": self.ms_key, "pan": self.pan_key, "gt": self.gt_key}
         bands = (len(named.ms), len(named.bands)) if named else ()
-        files = {split: [ArrayFile(path, keys, self.axes, bands) for path in paths[split]] for split in paths}
+        opened = partial(ArrayFile, keys=keys, axes=self.axes, bands=bands)
+        files = {
+            split: [*map(opened, paths[split])] if given[split] else self._chosen(split, paths[split], opened)
+            for split in paths
+        }
         for split, group in files.items():
-            if group:
-                names = ", ".join(file.path.name for file in group[:4]) + " and more" * (len(group) > 4)
-                log.info("%s: %d images in %s", split.capitalize(), sum(file.count for file in group), names)
+            _report(split, group)
         return files
+
+    def _chosen(self, split: str, paths: list[Path], opened: Callable[[Path], ArrayFile]) -> list[ArrayFile]:
+        """The files that were found, in the form that is preferred, or else each image once."""
+        if self.prefer not in (None, "h5", "mat"):
+            raise unknown("dataset.prefer", self.prefer, ("h5", "mat"))
+        mats = [path for path in paths if path.suffix.lower() == ".mat"]
+        stacks = [path for path in paths if path not in mats]
+        if not (mats and stacks):
+            return [*map(opened, paths)]
+        if self.prefer is not None:
+            kept = mats if self.prefer == "mat" else stacks
+            log.info(
+                "Left out %d %s files, as dataset.prefer is %s.", len(paths) - len(kept), split, self.prefer
+            )
+            return [*map(opened, kept)]
+        files, others = [*map(opened, stacks)], []
+        for path in mats:  # which may be anything, such as a method's results
+            try:
+                if (file := opened(path)).layout != files[0].layout:
+                    raise UserError(f"{path} has other bands or another ratio than {stacks[0].name}.")
+                others.append(file)
+            except UserError as error:
+                log.warning("Left out a file: %s", error)
+        return files + without_twins(others, files, split)
 
     def _inspect(self, file: ArrayFile) -> Stored:
         if self.scale is not None:
@@ -97,6 +127,16 @@ class PanCollectionData(ArrayData):
 
     def _stamp(self, stored: Stored) -> Any:
         return stored.file.path.name, stored.file.path.stat().st_size, stored.gain
+
+
+def _report(split: str, files: Sequence[ArrayFile]) -> None:
+    for has_gt, kind in ((True, "with"), (False, "without")):
+        if group := [file for file in files if file.has_gt == has_gt]:
+            sets = [file.path.name for file in group if file.path.suffix.lower() != ".mat"]
+            if mats := [file.path.name for file in group if file.path.suffix.lower() == ".mat"]:
+                sets.append(mats[0] if len(mats) == 1 else f"{len(mats)} .mat files, {mats[0]} to {mats[-1]}")
+            count = sum(file.count for file in group)
+            log.info("%s: %d images %s a reference, in %s", split.capitalize(), count, kind, ", ".join(sets))
 
 
 def _paths(folder: Path, split: str, given: Files) -> list[Path]:
@@ -134,11 +174,4 @@ def _by_split(root: Path, sensor: Sensor | None, some_given: bool) -> dict[str, 
             )
     else:
         files += [file for group in by_sensor.values() for file in group]
-    found = {}
-    for split in {split for split, _ in files}:
-        paths = [path for other, path in files if other == split]
-        # The collection offers its test images twice, as HDF5 stacks and as a .mat file each.
-        found[split] = [path for path in paths if path.suffix.lower() != ".mat"] or paths
-        if twins := len(paths) - len(found[split]):
-            log.info("Left out %d .mat %s files, as there are HDF5 ones (dataset.%s).", twins, split, split)
-    return found
+    return {split: [path for other, path in files if other == split] for split, _ in files}

@@ -138,3 +138,43 @@ def test_test_files_alone_cannot_train(tmp_path):
     data = PanCollectionData(sensor="wv3", root=write_arrays(tmp_path / "a.h5", stack()))
     with pytest.raises(UserError, match="nothing to train"):
         data.patches()
+
+
+def write_mats(folder, arrays, numbers, scale=1):
+    for number in numbers:
+        images = {key: np.moveaxis(arrays[key][number], 0, -1) / scale for key in arrays}
+        write_arrays(folder / f"scene_{len(arrays)}_{number}.mat", images)
+
+
+def test_mat_files_of_the_other_resolution_stay(tmp_path):
+    write_arrays(tmp_path / "test.h5", stack(2))
+    write_mats(tmp_path, stack(3, gt=False), range(3))
+    assert [place.resolution for place in prepared(tmp_path).test.places] == ["reduced"] * 2 + ["full"] * 3
+
+
+@pytest.mark.parametrize("scale", [1, 2047])
+@pytest.mark.parametrize(
+    ("prefer", "scenes"), [(None, [0, 1, 2, 3, 4]), ("h5", [0, 1, 2]), ("mat", [2, 3, 4])]
+)
+def test_sets_that_share_some_scenes_give_each_once_or_the_chosen_set(
+    tmp_path, caplog, scale, prefer, scenes
+):
+    arrays = stack(5)
+    arrays["ms"][3] = arrays["ms"][0]  # its PAN is another
+    write_arrays(tmp_path / "test.h5", {key: values[:3] for key, values in arrays.items()})
+    write_mats(tmp_path, arrays, (2, 3, 4), scale)
+    with caplog.at_level("INFO", "pansharp_lightning"):
+        test = prepared(tmp_path, prefer=prefer).test
+    assert len(test) == len(scenes) and f"Test: {len(scenes)} images with a reference" in caplog.text
+    for place, number in enumerate(scenes):
+        assert_holds(test[place], arrays, number)
+    assert ("choose it with dataset.prefer" in caplog.text) == (prefer is None)
+    assert ("in test.h5" in caplog.text) == (prefer != "mat")
+
+
+def test_a_stray_mat_file_beside_hdf5_files_is_named_and_left_out(tmp_path, caplog):
+    write_arrays(tmp_path / "test.h5", stack(2))
+    write_arrays(tmp_path / "output.mat", {"sr": stack(1)["gt"][0]})
+    assert len(prepared(tmp_path).test) == 2 and "output.mat has no key ms" in caplog.text
+    with pytest.raises(UserError, match="dataset.prefer"):
+        prepared(tmp_path, prefer="hdf")
