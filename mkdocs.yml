@@ -23,6 +23,7 @@ nav:
       - The default method: auto.md
       - Products: products.md
       - Learning from the scene: adaptation.md
+      - Published weights: importing.md
       - Classical methods: methods.md
       - Sensors: sensors.md
   - Train:

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from pansharp_lightning.experiment.config.compose import compose
     from pansharp_lightning.experiment.train import train
     from pansharp_lightning.methods.checkpoint import load_checkpoint
+    from pansharp_lightning.methods.published import import_weights
     from pansharp_lightning.scenes.assess import assess
     from pansharp_lightning.scenes.degrade import degrade_files
     from pansharp_lightning.scenes.sharpen_arrays import sharpen
@@ -24,6 +25,7 @@ __all__ = [
     "build",
     "compose",
     "degrade_files",
+    "import_weights",
     "load_checkpoint",
     "load_sensor",
     "sharpen",
@@ -38,6 +40,7 @@ __getattr__ = lazy_names(
         "build": "experiment.build",
         "compose": "experiment.config.compose",
         "degrade_files": "scenes.degrade",
+        "import_weights": "methods.published",
         "load_checkpoint": "methods.checkpoint",
         "load_sensor": "sensor",
         "sharpen": "scenes.sharpen_arrays",

@@ -4,6 +4,7 @@ import argparse
 import importlib
 import sys
 from collections.abc import Sequence
+from types import ModuleType
 from typing import NoReturn
 
 from pansharp_lightning import __version__
@@ -13,7 +14,7 @@ from pansharp_lightning.errors import PansharpError, UserError, unknown
 
 __all__ = ["main"]
 
-COMMANDS = ("train", "sharpen", "degrade", "assess", "report", "dashboard", "list")
+COMMANDS = ("train", "sharpen", "degrade", "assess", "import", "report", "dashboard", "list")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -40,18 +41,22 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
+def _module(command: str) -> ModuleType:
+    return importlib.import_module(f"{__name__}.{'import_weights' if command == 'import' else command}")
+
+
 def _parse(argv: list[str]) -> argparse.Namespace:
     if not argv or argv[0].startswith("-"):
         parser = _Parser(prog="pansharp", description="Train, score and run pansharpening methods.")
         parser.add_argument("--version", action="version", version=f"pansharp-lightning {__version__}")
         commands = parser.add_subparsers(metavar="COMMAND", required=True)
         for name in COMMANDS:
-            commands.add_parser(name, help=importlib.import_module(f"{__name__}.{name}").HELP)
+            commands.add_parser(name, help=_module(name).HELP)
         parser.parse_args(argv)
     name, *arguments = argv
     if name not in COMMANDS:
         raise unknown("command", name, COMMANDS)
-    module = importlib.import_module(f"{__name__}.{name}")
+    module = _module(name)
     args = argparse.Namespace(command=name, run=module.run)
     if name == "train":  # Hydra parses these itself
         args.overrides = arguments

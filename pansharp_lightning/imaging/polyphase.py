@@ -15,7 +15,7 @@ from torch import Tensor
 
 from pansharp_lightning.imaging.cached_tensor import CachedTensor
 
-Border = Literal["symmetric", "replicate", "circular"]
+Border = Literal["symmetric", "reflect", "replicate", "circular"]
 
 _BLOCK = 32  # input samples that a product steps over; enlarging, it gives half as many
 _ONE_THREAD = 2**18  # multiplications above which NumPy's BLAS would start threads that fight PyTorch's
@@ -28,12 +28,15 @@ def border_indices(start: int, stop: int, size: int, border: Border, device: tor
         return positions.clamp(0, size - 1)
     if border == "circular":
         return positions % size
+    if border == "reflect":
+        folded = positions % max(2 * size - 2, 1)
+        return torch.minimum(folded, 2 * size - 2 - folded)
     folded = positions % (2 * size)
     return torch.minimum(folded, 2 * size - 1 - folded)
 
 
 def pad_axis(image: Tensor, dim: int, before: int, after: int, border: Border) -> Tensor:
-    """Extend one axis. `symmetric` mirrors it with the edge sample repeated."""
+    """Extend one axis. `symmetric` mirrors it with the edge sample repeated, and `reflect` without."""
     if before == after == 0:
         return image
     size = image.shape[dim]

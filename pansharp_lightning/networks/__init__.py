@@ -4,11 +4,15 @@ from pansharp_lightning.networks.auto import Auto
 from pansharp_lightning.networks.auto2 import Auto2
 from pansharp_lightning.networks.base import Network
 from pansharp_lightning.networks.bdpn import BDPN
+from pansharp_lightning.networks.dicnn import DiCNN
 from pansharp_lightning.networks.drpnn import DRPNN
 from pansharp_lightning.networks.dsen2 import DSen2
 from pansharp_lightning.networks.fuse import FUSE
 from pansharp_lightning.networks.fusionnet import FusionNet
 from pansharp_lightning.networks.idm_dae import IDMDAE
+from pansharp_lightning.networks.lagconv import LAGConv
+from pansharp_lightning.networks.lambda_pnn import LambdaPNN
+from pansharp_lightning.networks.msdcnn import MSDCNN
 from pansharp_lightning.networks.pannet import PanNet
 from pansharp_lightning.networks.perceppan import PercepPan, PercepPanMod
 from pansharp_lightning.networks.pnn import PNN
@@ -20,11 +24,15 @@ __all__ = [
     "DRPNN",
     "FUSE",
     "IDMDAE",
+    "MSDCNN",
     "PNN",
     "Auto",
     "Auto2",
     "DSen2",
+    "DiCNN",
     "FusionNet",
+    "LAGConv",
+    "LambdaPNN",
     "Network",
     "PanNet",
     "PercepPan",

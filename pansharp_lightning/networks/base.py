@@ -39,6 +39,8 @@ class Network(nn.Module, ABC, RemembersArguments):
     """MS pixels along a patch's sides that no loss should see, as their result needs what lies beyond."""
     non_negative: ClassVar[bool] = False
     """Whether a scene's result is cut off at zero, except near a negative MS. That looks 2 MS pixels far."""
+    has_base: ClassVar[bool] = False
+    """Whether it is a light correction to a classical method, so that it sharpens before any training."""
 
     def __init__(self, optics: Optics) -> None:
         super().__init__()
@@ -72,6 +74,8 @@ class Network(nn.Module, ABC, RemembersArguments):
 
 class FittedNetwork(Network):
     """A network that also takes statistics of the scene. Called on a batch, it takes them of that batch."""
+
+    has_base: ClassVar[bool] = True
 
     @abstractmethod
     def fit(self, scene: Iterable[Tile]) -> BatchFunction:

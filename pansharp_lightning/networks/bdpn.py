@@ -13,9 +13,11 @@ from pansharp_lightning.networks.base import ExactConv, Network, ResidualBlock, 
 class Doubling(nn.Module):
     """A learned ×2 enlargement that starts as quadratic interpolation, sample i landing at 2i + centre."""
 
-    def __init__(self, bands: int, centre: float) -> None:
+    def __init__(self, bands: int, centre: float, zero_border: bool = False) -> None:
         super().__init__()
-        self.conv = ExactConv(bands, 4 * bands, 3, padding=1, padding_mode="replicate")
+        self.conv = ExactConv(
+            bands, 4 * bands, 3, padding=1, padding_mode="zeros" if zero_border else "replicate"
+        )
         t = (torch.arange(2) - centre) / 2
         taps = torch.stack([t * (t - 1) / 2, 1 - t * t, t * (t + 1) / 2], 1)
         weight = torch.einsum("oi,py,qx->opqiyx", torch.eye(bands), taps, taps)
@@ -35,14 +37,23 @@ class BDPN(Network):
         blocks: Residual blocks at each level.
         full_input: Whether the pyramid sees the expanded MS beside the guide, as in the BDPN-S3 of Choi et
             al. (2019).
+        zero_border: Whether the MS is taken to be zero beyond its edge, as imported weights expect.
     """
 
     multiscale = True
 
-    def __init__(self, optics: Optics, width: int = 64, blocks: int = 10, full_input: bool = False) -> None:
+    def __init__(
+        self,
+        optics: Optics,
+        width: int = 64,
+        blocks: int = 10,
+        full_input: bool = False,
+        zero_border: bool = False,
+    ) -> None:
         super().__init__(optics)
         width, self.blocks = require_count("model.width", width), require_count("model.blocks", blocks)
         self.full_input = require_flag("model.full_input", full_input)
+        zero_border = require_flag("model.zero_border", zero_border)
         levels = pyramid_levels(optics, "bdpn")
         self.head = conv(self.guide_bands + (self.bands if full_input else 0), width)
         self.stages = nn.ModuleList(
@@ -50,7 +61,9 @@ class BDPN(Network):
             for _ in levels
         )
         self.detail = zero_conv(width, self.bands)
-        self.doublings = nn.ModuleList(Doubling(self.bands, level.centre) for level in reversed(levels))
+        self.doublings = nn.ModuleList(
+            Doubling(self.bands, level.centre, zero_border) for level in reversed(levels)
+        )
 
     @property
     def reach(self) -> int:

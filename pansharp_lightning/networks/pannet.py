@@ -7,11 +7,11 @@ from pansharp_lightning.imaging.optics import Optics
 from pansharp_lightning.imaging.polyphase import Filter
 from pansharp_lightning.networks.base import Network, residual_layers, stack
 
-_BOX_5X5 = Filter([1 / 5] * 5)
+_BOX_5X5, _OPENCV_BOX = Filter([1 / 5] * 5), Filter([1 / 5] * 5, border="reflect")
 
 
-def high_pass(image: Tensor) -> Tensor:
-    return image - _BOX_5X5(image)
+def high_pass(image: Tensor, box: Filter = _BOX_5X5) -> Tensor:
+    return image - box(image)
 
 
 class PanNet(Network):
@@ -23,11 +23,21 @@ class PanNet(Network):
         blocks: Residual blocks, of two layers each.
         full_input: Whether they see the expanded MS and the guide themselves, as in the PanNet-S3 of Choi et
             al. (2019).
+        opencv_border: Whether the high-pass filter mirrors the image about its edge pixels, as imported
+            weights expect, and not about its edge.
     """
 
-    def __init__(self, optics: Optics, width: int = 32, blocks: int = 4, full_input: bool = False) -> None:
+    def __init__(
+        self,
+        optics: Optics,
+        width: int = 32,
+        blocks: int = 4,
+        full_input: bool = False,
+        opencv_border: bool = False,
+    ) -> None:
         super().__init__(optics)
         width, self.blocks = require_count("model.width", width), require_count("model.blocks", blocks)
+        self.box = _OPENCV_BOX if require_flag("model.opencv_border", opencv_border) else _BOX_5X5
         self.enlarge = None
         if not require_flag("model.full_input", full_input):
             half = self.ratio // 2
@@ -42,4 +52,6 @@ class PanNet(Network):
         expanded = self.optics.expand(ms)
         if self.enlarge is None:
             return expanded + self.detail(stack(expanded, guide))
-        return expanded + self.detail(stack(self.enlarge(high_pass(ms)), high_pass(guide)))
+        return expanded + self.detail(
+            stack(self.enlarge(high_pass(ms, self.box)), high_pass(guide, self.box))
+        )

@@ -17,6 +17,7 @@ from pansharp_lightning.imaging.fusion import (
 from pansharp_lightning.imaging.optics import Optics
 from pansharp_lightning.imaging.windows import Window
 from pansharp_lightning.networks.base import FittedNetwork, Network
+from pansharp_lightning.networks.pooling import PoolingNetwork
 from pansharp_lightning.networks.precision import autocast, precision_name
 
 _DEPTH = 10
@@ -136,7 +137,10 @@ class Sharpener(nn.Module):
     def fit(self, scene: Iterable[Tile]) -> LocalFunction:
         """The function that sharpens the tiles of `scene`, with any statistics that the network takes."""
         run: BatchFunction = self.network
-        if isinstance(self.network, FittedNetwork):
+        if isinstance(self.network, PoolingNetwork):  # whose fit runs its layers
+            with autocast(self.precision, self.full_scale.device.type):
+                run = self.network.fit(MappedScene(scene, self.normalised))
+        elif isinstance(self.network, FittedNetwork):
             run = self.network.fit(MappedScene(scene, self.normalised))
 
         @torch.no_grad()

@@ -17,11 +17,11 @@ from pansharp_lightning.imaging.optics import Optics
 from pansharp_lightning.methods.building import Spec, shipped_config
 from pansharp_lightning.methods.checkpoint import Checkpoint, build_model, model_card, save_model
 from pansharp_lightning.networks import Sharpener
-from pansharp_lightning.networks.base import FittedNetwork
 from pansharp_lightning.networks.sharpener import Scaling
 from pansharp_lightning.scenes.adaptation_settings import AdaptationSettings
 from pansharp_lightning.scenes.adapters import Adapted
 from pansharp_lightning.scenes.tiling import Tiler, sample_tiles
+from pansharp_lightning.scenes.trial import warn_if_beaten
 from pansharp_lightning.sensor import Sensor, warn_if_8_bit
 
 log = logging.getLogger(__name__)
@@ -91,6 +91,8 @@ class Learned:
         method = Adapted(network, self.optics, *gains)
         if self.settings.trains and trainable:
             self._train(method, scene.tiler(method.input_reach))
+        elif self._checkpoint is not None:
+            warn_if_beaten(method, scene.tiler(0))
         return method
 
     def _inspect(self, tiler: Tiler) -> bool:
@@ -119,7 +121,7 @@ class Learned:
             log.info("Training %s on the scene for %s.", name, budget)
             with torch.inference_mode(False), torch.enable_grad(), torch.random.fork_rng(devices=[]):
                 outcome = adapt(self.network, settings, tiler, method.inputs)
-        usable = self._checkpoint is not None or isinstance(self.network.network, FittedNetwork)
+        usable = self._checkpoint is not None or self.network.network.has_base
         if outcome is None and not usable:
             raise TooFewPixels(
                 f"The scene has too few valid pixels to train {name} on. Use a checkpoint, or another method."

@@ -15,7 +15,6 @@ from pansharp_lightning.imaging.fusion import Fusion
 from pansharp_lightning.imaging.optics import Optics, make_optics
 from pansharp_lightning.methods.checkpoint import Checkpoint, load_checkpoint
 from pansharp_lightning.networks import Sharpener
-from pansharp_lightning.networks.base import FittedNetwork
 from pansharp_lightning.scenes.adaptation_settings import adaptation_settings
 from pansharp_lightning.scenes.learned import Learned, Survey
 from pansharp_lightning.sensor import (
@@ -246,7 +245,7 @@ class Plan:
         """On a CPU, small enough to stay near the cache and large enough that the margin costs little."""
         if device.type != "cpu":
             return 1024
-        if self._learned is None or isinstance(self._learned.network.network, FittedNetwork):
+        if self._learned is None or self._learned.network.network.has_base:
             return 768 if len(self.optics.sensor.bands) * len(self.optics.sensor.guide) <= 8 else 512
         return 256 if self._learned.network.reach * self.optics.ratio <= 32 else 512
 

@@ -122,6 +122,8 @@ def test_every_experiment_runs(experiment):
     model = experiment.removesuffix("_paper") if experiment[:2] != "s3" else experiment[9:] or "dsen2"
     small = [*small_overrides(model)[1:], "gan.steps=1", "gan.discriminator.width=4", "gan.patch_size=36"]
     sizes = ["dataset.scene_size=48", "dataset.patch_size=36", "trainer.max_steps=1"]
+    if model == "lambda_pnn":
+        sizes.append("method.patch_size=12")
     metrics = train(f"experiment={experiment}", *QUICK, *small, *sizes)
     assert (metrics["model"], metrics["training"]["precision"]) == (model, "fp32")
 

@@ -6,14 +6,19 @@ import yaml
 
 from pansharp_lightning.errors import UserError
 from pansharp_lightning.files import conf_choices, conf_dir
+from pansharp_lightning.imaging.fusion import tiles_of
 from pansharp_lightning.imaging.optics import make_optics
 from pansharp_lightning.methods.building import Spec
 from pansharp_lightning.networks import (
     BDPN,
     DRPNN,
+    MSDCNN,
     PNN,
+    DiCNN,
     DSen2,
     FusionNet,
+    LAGConv,
+    LambdaPNN,
     Network,
     PanNet,
     PercepPan,
@@ -23,6 +28,7 @@ from pansharp_lightning.networks import (
 )
 from pansharp_lightning.networks.base import initialise
 from pansharp_lightning.networks.discriminator import Discriminator
+from pansharp_lightning.networks.pooling import PoolingNetwork
 from pansharp_lightning.sensor import Layout, load_sensor
 from tests.models import NETWORKS, small_network
 
@@ -57,6 +63,13 @@ def count(network):
 )
 def test_parameter_counts_for_3_4_and_8_bands(kind, options, counts):
     assert tuple(count(kind(optics_for(bands), **options)) for bands in (3, 4, 8)) == counts
+
+
+@pytest.mark.parametrize(
+    ("kind", "expected"), [(DiCNN, 46_792), (MSDCNN, 228_556), (LAGConv, 151_397), (LambdaPNN, 207_150)]
+)
+def test_parameter_counts_of_the_releases_for_worldview_3(kind, expected):
+    assert count(kind(optics_for(8))) == expected
 
 
 @pytest.mark.parametrize(("name", "expected"), [("dsen2", 1_789_574), ("vdsen2", 37_802_246)])
@@ -105,7 +118,8 @@ def test_no_pixel_looks_further_than_the_reach(name, full_input, ratio):
     ms = torch.rand(1, 2, side, side, dtype=torch.float64, requires_grad=True)
     guide = torch.rand(1, 1, side * ratio, side * ratio, dtype=torch.float64, requires_grad=True)
     middle = slice((reach + 2) * ratio, (reach + 3) * ratio)
-    network(ms, guide)[..., middle, middle].square().sum().backward()
+    run = network.fit(tiles_of(ms, guide)) if isinstance(network, PoolingNetwork) else network
+    run(ms, guide)[..., middle, middle].square().sum().backward()
     for gradient, margin in ((ms.grad, 2), (guide.grad, 2 * ratio)):
         assert gradient.any()
         gradient[..., margin:-margin, margin:-margin] = 0
@@ -113,7 +127,7 @@ def test_no_pixel_looks_further_than_the_reach(name, full_input, ratio):
 
 
 @pytest.mark.parametrize(
-    "name", sorted(set(NETWORKS) - {"pnn", "perceppan", "perceppan_mod1"})
+    "name", sorted(set(NETWORKS) - {"pnn", "msdcnn", "perceppan", "perceppan_mod1"})
 )  # these have no skip
 def test_bf16_keeps_11_bit_values(name):
     """In bf16 itself, 2047 would come out as 2048."""

@@ -1,0 +1,73 @@
+"""λ-PNN (Ciotola, Poggi and Scarpa, 2023). Its loss is `loss=lambda_pnn`."""
+
+import torch
+from torch import Tensor, nn
+
+from pansharp_lightning.errors import require_count
+from pansharp_lightning.imaging.optics import Optics
+from pansharp_lightning.networks.base import stack, zeroed
+from pansharp_lightning.networks.pooling import Pooled, PoolingNetwork, Steps
+
+
+class MirroredConv(nn.Conv2d):
+    """Mirrors the image at its borders, or repeats them where it is too small for that."""
+
+    def forward(self, input: Tensor) -> Tensor:
+        margin = self.kernel_size[0] // 2
+        mode = "reflect" if min(input.shape[2:]) > margin else "replicate"
+        return super().forward(nn.functional.pad(input, [margin] * 4, mode))
+
+
+class Attention(nn.Module):
+    """Features plus a copy that is gated by channel and then by pixel: CBAM (Woo et al., 2018)."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        narrow = max(width // 4, 1)
+        self.channels = nn.Sequential(nn.Linear(width, narrow), nn.ReLU(), nn.Linear(narrow, width))
+        self.pixels = MirroredConv(2, 1, 7)
+
+    def forward(self, features: Tensor, pooled: Pooled) -> Tensor:
+        by_mean, by_largest = (self.channels(one.flatten(1)) for one in pooled)
+        gated = features * (by_mean + by_largest).sigmoid()[..., None, None]
+        summary = torch.stack([gated.amax(1), gated.mean(1)], 1)
+        return torch.addcmul(features, gated, self.pixels(summary).sigmoid())
+
+
+class LambdaPNN(PoolingNetwork):
+    """Two layers, then residual blocks between two attention blocks, correct the expanded MS.
+
+    Args:
+        optics: The sensor's bands, ratio and filters.
+        width: Channels of the hidden layers.
+        blocks: Residual blocks, of two layers each.
+    """
+
+    def __init__(self, optics: Optics, width: int = 64, blocks: int = 2) -> None:
+        super().__init__(optics)
+        width, self.blocks = require_count("model.width", width), require_count("model.blocks", blocks)
+        self.head = nn.Sequential(
+            MirroredConv(self.bands + self.guide_bands, width, 3),
+            nn.ReLU(inplace=True),
+            MirroredConv(width, width, 3),
+            nn.ReLU(inplace=True),
+        )
+        self.before = Attention(width)
+        self.body = nn.ModuleList(
+            nn.Sequential(MirroredConv(width, width, 3), nn.GELU(), MirroredConv(width, width, 3))
+            for _ in range(self.blocks)
+        )
+        self.after = Attention(width)
+        self.tail = zeroed(MirroredConv(width, self.bands, 5))
+
+    @property
+    def reach(self) -> int:
+        return self.optics.expand_reach + self.in_ms_pixels(2 * self.blocks + 10)
+
+    def steps(self, ms: Tensor, guide: Tensor) -> Steps:
+        expanded = self.optics.expand(ms)
+        features = self.head(stack(expanded, guide))
+        features = self.before(features, (yield features))
+        for block in self.body:
+            features = features + block(features)
+        return expanded + self.tail(self.after(features, (yield features)))

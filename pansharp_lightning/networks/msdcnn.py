@@ -1,0 +1,58 @@
+"""MSDCNN, the multiscale and multidepth network (Yuan et al., 2018)."""
+
+import torch
+from torch import Tensor, nn
+
+from pansharp_lightning.errors import require_count
+from pansharp_lightning.imaging.optics import Optics
+from pansharp_lightning.networks.base import ExactConv, Network, conv, stack
+
+
+class ThreeScales(nn.Module):
+    """A residual block whose channels come in thirds from 3×3, 5×5 and 7×7 filters."""
+
+    def __init__(self, third: int) -> None:
+        super().__init__()
+        self.filters = nn.ModuleList(conv(3 * third, third, size) for size in (3, 5, 7))
+
+    def forward(self, features: Tensor) -> Tensor:
+        return (features + torch.cat([layer(features) for layer in self.filters], 1)).relu()
+
+
+class MSDCNN(Network):
+    """The sum of a shallow and a deep branch over the expanded MS and the guide. Neither has a skip.
+
+    Args:
+        optics: The sensor's bands, ratio and filters.
+        width: Channels of each filter size in the second multiscale block. The first has twice as many.
+    """
+
+    non_negative = True  # its last ReLU, which must act on digital numbers and not on centred ones
+
+    def __init__(self, optics: Optics, width: int = 10) -> None:
+        super().__init__(optics)
+        inputs, width = self.bands + self.guide_bands, require_count("model.width", width)
+        self.shallow = nn.Sequential(
+            conv(inputs, 64, 9),
+            nn.ReLU(inplace=True),
+            conv(64, 32, 1),
+            nn.ReLU(inplace=True),
+            ExactConv(32, self.bands, 5, padding=2),
+        )
+        self.deep = nn.Sequential(
+            conv(inputs, 6 * width, 7),
+            nn.ReLU(inplace=True),
+            ThreeScales(2 * width),
+            conv(6 * width, 3 * width),
+            nn.ReLU(inplace=True),
+            ThreeScales(width),
+            ExactConv(3 * width, self.bands, 5, padding=2),
+        )
+
+    @property
+    def reach(self) -> int:
+        return self.optics.expand_reach + self.in_ms_pixels(12)
+
+    def forward(self, ms: Tensor, guide: Tensor) -> Tensor:
+        images = stack(self.optics.expand(ms), guide)
+        return self.shallow(images) + self.deep(images)
