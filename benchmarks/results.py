@@ -63,7 +63,8 @@ def leaderboard(comparison: Comparison, others: dict[str, list[float]], classica
         seconds = steps and min(member.run.seconds for member in row.members)  # the least disturbed
         costs = row.parameters, steps, steps and len(row.members), seconds
         shown = ["" if value is None else f"{value:,.0f}" for value in costs]
-        return [name, *(one.mean for one in estimates if one), *shown, f"{row.seconds_per_megapixel:.2f}"]
+        speed = min(member.scores.seconds_per_megapixel for member in row.members)
+        return [name, *(one.mean for one in estimates if one), *shown, f"{speed:.2f}"]
 
     rows = [row for row in comparison.ranked(*INDEXES[0]) if not row.stage]
     untrained = [row for row in rows if not row.parameters]

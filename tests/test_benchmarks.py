@@ -68,3 +68,14 @@ def test_qnr_at_two_scales_follows_the_thesis(benchmark):
     loss = 1 - (4 / 5) ** 2  # of Q, between an image and its double: in 3 of 6 pairs, and 1 of 4 bands
     found = benchmark("qnr").two_scale_qnr(fused, ms, pan, mask, optics)
     assert found == pytest.approx((1 - loss / 2) * (1 - loss / 4))
+
+
+@pytest.mark.parametrize("parallax", [0.0, 0.1])
+def test_each_pixel_is_scored_in_one_place_and_parallax_only_where_there_is_some(
+    benchmark, monkeypatch, parallax
+):
+    misalignment = benchmark("misalignment")
+    monkeypatch.setattr(misalignment, "SIZE", 48)
+    places = next(misalignment.scenes(make_optics(load_sensor("ikonos")), parallax)).places
+    assert (sum(mask.int() for mask in places.values()) == 1).all()
+    assert places[misalignment.PARALLAX].any() == (parallax > 0)
