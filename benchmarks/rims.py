@@ -46,5 +46,8 @@ def rim_depth(fused: Path, scene: Scene, scratch: Path) -> float:
 
     plain = scratch / "expanded.tif"
     sharpen_files(scene.pan, scene.ms, plain, "bicubic", scene.sensor, register="ms", overwrite=True)
-    (result, _), (expanded, valid), (guide, _) = map(read, (fused, plain, scene.pan))
+    (result, _), (expanded, valid) = map(read, (fused, plain))
+    with rasterio.open(plain) as output, rasterio.open(scene.pan) as file:  # which may be a little larger
+        window = file.window(*output.bounds).round_offsets().round_lengths()
+        guide = torch.from_numpy(file.read(window=window, out_dtype="float32"))
     return depth(result, expanded, guide.mean(0, keepdim=True), valid, scene.sensor.ratio)

@@ -1,6 +1,9 @@
 """The network of `auto`, the default method. docs/auto.md explains the design."""
 
+from statistics import fmean
+
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from pansharp_lightning.classical.local_gains import NEAR, WINDOW, Injection, Regression
@@ -12,6 +15,7 @@ from pansharp_lightning.networks.joint_refiner import JointRefiner
 _LEAST_LEVEL = 0.1  # standard deviations, which black ground is taken to lie above the haze
 _LOCAL_SHIFT_PRIOR = 4.0  # times the misfit's energy
 _LARGEST = 4.0  # of a statistic
+_RIM_TAKEN_BACK = 0.7  # not all, since real ground has dark spots that the PAN misses
 
 
 class Auto2(Auto):
@@ -71,12 +75,29 @@ class Auto2(Auto):
                 fused[:, bands][window.scaled(self.ratio).pixels].add_(
                     self.scaled(correction, unit[:, bands])
                 )
-        return fused
+        return self._without_rims(fused, ms, guide, scene) if self.guide_bands == 1 else fused
+
+    def _without_rims(self, fused: Tensor, ms: Tensor, pan: Tensor, scene: Regression) -> Tensor:
+        """Takes back most of any fall below the band's darkest value nearby that the PAN does not show.
+
+        Undoing the MTF rings beside bright edges, and more so where a vendor has sharpened the MS.
+        """
+        dark, enlarged = column(scene.dark, ms), self.optics.bilinear
+        darkest_pan = enlarged(_least_near(self.optics.reduce(pan, [fmean(self.optics.sensor.mtf)])))
+        shade = ((darkest_pan - pan) / (darkest_pan - dark[:1]).clamp(min=1e-3)).clamp(0, 1)
+        darkest = enlarged(_least_near(ms))
+        floor = torch.addcmul(darkest, (darkest - dark[1:]).relu_(), shade, value=-1)
+        return torch.add(fused, floor.sub_(fused).relu_(), alpha=_RIM_TAKEN_BACK)
 
     def scaled(self, correction: Tensor, unit: Tensor) -> Tensor:
         """The refiner's result in the image's units. `unit` is from `parts`."""
         across = unit.squeeze(-1).repeat_interleave(self.ratio, -1)[..., None, :]
         return (correction.unflatten(-2, (-1, self.ratio)) * across).flatten(-3, -2)
+
+
+def _least_near(image: Tensor) -> Tensor:
+    """The least value within two pixels."""
+    return -F.max_pool2d(F.max_pool2d(-image, (5, 1), 1, (2, 0)), (1, 5), 1, (0, 2))
 
 
 def _level(image: Tensor, dark: Tensor, spread: Tensor) -> Tensor:

@@ -55,7 +55,7 @@ def test_a_large_tile_taken_band_by_band_gives_the_same(monkeypatch, ratio, guid
 
 
 def test_the_correction_is_proportional_to_the_last_layers():
-    network, ms, guide = setting()
+    network, ms, guide = setting(guide_bands=2)  # with which no rims are taken back
     results = []
     for factor in (1, 0.5, 0):
         for parameter in torch.nn.ModuleList(network.refiner.last_layers).parameters():
@@ -66,3 +66,13 @@ def test_the_correction_is_proportional_to_the_last_layers():
     torch.testing.assert_close(none, base.restored + base.detail)
     torch.testing.assert_close(half, (whole + none) / 2)
     assert (whole - none).abs().mean() > 0.01
+
+
+def test_a_dark_rim_is_mostly_taken_back_and_a_shadow_that_the_pan_shows_stays():
+    network, ms, guide = setting(1)
+    scene = network.base.regression(tiles_of(ms, guide))._replace(dark=torch.zeros(2))
+    ms, guide, fused = torch.full_like(ms, 2), torch.full_like(guide, 4), torch.full_like(guide, 2)
+    fused[..., 8, 8] = fused[..., 40, 30] = 1
+    guide[..., 40, 30] = 1
+    found = network._without_rims(fused, ms, guide, scene)[0, 0]
+    assert (float(found[8, 8]), float(found[40, 30])) == pytest.approx((1.7, 1))
