@@ -32,7 +32,6 @@ from pansharp_lightning.imaging.optics import make_optics
 from pansharp_lightning.methods import starting_weights
 
 MTF_ERROR = 0.08
-FOLDER = Path("outputs/results")
 
 Row = list[float | str]
 
@@ -158,7 +157,7 @@ PARTS: dict[str, Callable[[Bench], str]] = {
 }
 
 
-def table(part: str, data: Path, others: Sequence[Peer], folder: Path = FOLDER) -> str:
+def table(part: str, data: Path, others: Sequence[Peer], folder: Path) -> str:
     keep_freed_memory()  # as the command does
     with tempfile.TemporaryDirectory() as name:
         scenes = list(real_scenes(data, Path(name)))
@@ -169,7 +168,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("data", type=Path)
     parser.add_argument("--only", choices=PARTS)
-    parser.add_argument("--folder", type=Path, default=FOLDER)
+    parser.add_argument("--folder", type=Path, default=Path("outputs/results"))
     peers.add_arguments(parser)
     args = parser.parse_args()
     for one in [args.only] if args.only else PARTS:

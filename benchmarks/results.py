@@ -122,7 +122,7 @@ class Figures:
         return qnr.Study(self.on_wv3)
 
     def auto(self) -> dict[str, str]:
-        table = partial(auto.table, data=self.data, others=peers.peers(self.args))
+        table = partial(auto.table, data=self.data, others=peers.peers(self.args), folder=self.folder)
         return {f"auto_{part}": self.kept(f"auto_{part}", partial(table, part)) for part in auto.PARTS}
 
     def wv3(self) -> dict[str, str]:

@@ -72,7 +72,7 @@ def speed(given: Given, scratch: Path) -> str:
 
 def tile(given: Given, scratch: Path) -> str:
     command = [*SHARPEN, _granule(given.data, scratch / "tile", 10_980), scratch / "out.tif"]
-    ways = {"`mtf_glp_fs`": ["--method", "mtf_glp_fs"], "`auto`": [], "FUSE": ["--checkpoint", given.fuse]}
+    ways = {"`mtf_glp_fs`": ["--method", "mtf_glp_fs"], "FUSE": ["--checkpoint", given.fuse]}
     costs = {name: measure([*command, *options]) for name, options in ways.items()}
     peer = next(iter(costs.values())).seconds
     rows = [

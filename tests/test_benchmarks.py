@@ -1,4 +1,3 @@
-import importlib
 import runpy
 import sys
 from pathlib import Path
@@ -13,16 +12,6 @@ from pansharp_lightning.sensor import load_sensor
 ROOT = Path(__file__).parents[1]
 measure = runpy.run_path(ROOT / "benchmarks" / "common.py")["measure"]
 rewritten = runpy.run_path(ROOT / "benchmarks" / "page.py")["rewritten"]
-
-
-@pytest.fixture
-def benchmark(monkeypatch):
-    """Imports a benchmark, which imports its neighbours by their bare names."""
-    monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    yield importlib.import_module
-    for path in (ROOT / "benchmarks").glob("*.py"):
-        if getattr(sys.modules.get(path.stem), "__file__", None) == str(path):
-            del sys.modules[path.stem]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the benchmarks read Linux's accounts of memory")
