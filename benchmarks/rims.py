@@ -9,11 +9,7 @@ from real_scenes import Scene
 from torch import Tensor
 
 from pansharp_lightning import sharpen_files
-
-
-def _least_near(image: Tensor, reach: int) -> Tensor:
-    rows = F.max_pool2d(-image, (2 * reach + 1, 1), 1, (reach, 0))
-    return -F.max_pool2d(rows, (1, 2 * reach + 1), 1, (0, reach))
+from pansharp_lightning.imaging.masks import least_near
 
 
 def depth(fused: Tensor, expanded: Tensor, pan: Tensor, valid: Tensor, ratio: int) -> float:
@@ -31,8 +27,8 @@ def depth(fused: Tensor, expanded: Tensor, pan: Tensor, valid: Tensor, ratio: in
     """
     side, reach = ratio // 2 * 2 + 1, 2 * ratio
     blurred = F.avg_pool2d(pan, side, 1, side // 2, count_include_pad=False)
-    floor = _least_near(expanded, reach) * (pan / _least_near(blurred, reach)).clamp(max=1)
-    valid = _least_near(valid[None].float(), reach + side)[0] > 0
+    floor = least_near(expanded, reach) * (pan / least_near(blurred, reach)).clamp(max=1)
+    valid = least_near(valid[None].float(), reach + side)[0] > 0
     fall = (floor - fused)[:, valid].clamp(min=0) / expanded[:, valid].mean(1, keepdim=True)
     return 100 * float(fall.square().mean().sqrt())
 

@@ -110,13 +110,14 @@ class LocalGains:
         """Each guide band through the MTF of each MS band."""
         return [self.optics.reduce(band) for band in guide.split(1, -3)]
 
-    def seen_in_grey(self, guide: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The mean of the guide's bands, and its `SLOPE` down and right, through the bands' mean MTF."""
-        grey, gain = guide.mean(-3, keepdim=True), [fmean(self.optics.sensor.mtf)]
-        level, down, right = (
-            self.optics.reduce(one, gain) for one in (grey, SLOPE.along(grey, -2), SLOPE.along(grey, -1))
-        )
-        return level, down, right
+    def seen_in_grey(self, guide: Tensor) -> Tensor:
+        """The mean of the guide's bands, through the bands' mean MTF."""
+        return self.optics.reduce(guide.mean(-3, keepdim=True), [fmean(self.optics.sensor.mtf)])
+
+    def slopes_in_grey(self, guide: Tensor) -> list[Tensor]:
+        """Likewise, its `SLOPE` down and right."""
+        grey = guide.mean(-3, keepdim=True)
+        return [self.seen_in_grey(SLOPE.along(grey, axis)) for axis in (-2, -1)]
 
     def _products(self, scene: Iterable[Tile]) -> tuple[Tensor, Moments]:
         """For each band, the mean products of the `octaves` of it, of the guide and of the guide's slopes.
@@ -125,7 +126,7 @@ class LocalGains:
         """
 
         def summed(ms: Tensor, guide: Tensor, counted: Tensor) -> Tensor:
-            slopes = (one.expand_as(ms) for one in self.seen_in_grey(guide)[1:])
+            slopes = (one.expand_as(ms) for one in self.slopes_in_grey(guide))
             images = torch.stack([ms, *self._seen(guide), *slopes], -3).flatten(0, -4)
             groups = images.split(max(1, _AT_ONCE // images[0].numel()))
             return torch.cat([_summed_products(group, counted) for group in groups])

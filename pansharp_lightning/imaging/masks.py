@@ -72,3 +72,9 @@ def _grown(filled: Tensor, known: Tensor, reach: int, beyond: Tensor) -> Tensor:
 def _either_side(image: Tensor, dim: int) -> Tensor:
     padded = F.pad(image, (1, 1) if dim == -1 else (0, 0, 1, 1))
     return padded.narrow(dim, 0, image.shape[dim]) + padded.narrow(dim, 2, image.shape[dim])
+
+
+def least_near(image: Tensor, reach: int) -> Tensor:
+    """Each band's least value within `reach` pixels along both axes: an erosion."""
+    rows = F.max_pool2d(-image, (2 * reach + 1, 1), 1, (reach, 0))
+    return -F.max_pool2d(rows, (1, 2 * reach + 1), 1, (0, reach))

@@ -1,13 +1,11 @@
 """The network of `auto`, the default method. docs/auto.md explains the design."""
 
-from statistics import fmean
-
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from pansharp_lightning.classical.local_gains import NEAR, WINDOW, Injection, Regression
 from pansharp_lightning.classical.statistics import column
+from pansharp_lightning.imaging.masks import least_near
 from pansharp_lightning.imaging.windows import Window
 from pansharp_lightning.networks.auto import AT_ONCE, Auto
 from pansharp_lightning.networks.joint_refiner import JointRefiner
@@ -15,6 +13,7 @@ from pansharp_lightning.networks.joint_refiner import JointRefiner
 _LEAST_LEVEL = 0.1  # standard deviations, which black ground is taken to lie above the haze
 _LOCAL_SHIFT_PRIOR = 4.0  # times the misfit's energy
 _LARGEST = 4.0  # of a statistic
+_RIM_REACH = 2  # MS pixels
 _RIM_TAKEN_BACK = 0.7  # not all, since real ground has dark spots that the PAN misses
 
 
@@ -41,7 +40,7 @@ class Auto2(Auto):
         self, ms: Tensor, guide: Tensor, scene: Regression, parts: Injection
     ) -> tuple[list[Tensor], Tensor, Tensor]:
         statistics, unit, guide_unit = super()._statistics(ms, guide, scene, parts)
-        grey, *slopes = self.base.seen_in_grey(guide)
+        grey, slopes = self.base.seen_in_grey(guide), self.base.slopes_in_grey(guide)
         guides = self.guide_bands
         dark, spread, gain = (
             column(one, ms) for one in (scene.dark, scene.spread + 1e-10, scene.gains.sum(0))
@@ -83,9 +82,9 @@ class Auto2(Auto):
         Undoing the MTF rings beside bright edges, and more so where a vendor has sharpened the MS.
         """
         dark, enlarged = column(scene.dark, ms), self.optics.bilinear
-        darkest_pan = enlarged(_least_near(self.optics.reduce(pan, [fmean(self.optics.sensor.mtf)])))
+        darkest_pan = enlarged(least_near(self.base.seen_in_grey(pan), _RIM_REACH))
         shade = ((darkest_pan - pan) / (darkest_pan - dark[:1]).clamp(min=1e-3)).clamp(0, 1)
-        darkest = enlarged(_least_near(ms))
+        darkest = enlarged(least_near(ms, _RIM_REACH))
         floor = torch.addcmul(darkest, (darkest - dark[1:]).relu_(), shade, value=-1)
         return torch.add(fused, floor.sub_(fused).relu_(), alpha=_RIM_TAKEN_BACK)
 
@@ -93,11 +92,6 @@ class Auto2(Auto):
         """The refiner's result in the image's units. `unit` is from `parts`."""
         across = unit.squeeze(-1).repeat_interleave(self.ratio, -1)[..., None, :]
         return (correction.unflatten(-2, (-1, self.ratio)) * across).flatten(-3, -2)
-
-
-def _least_near(image: Tensor) -> Tensor:
-    """The least value within two pixels."""
-    return -F.max_pool2d(F.max_pool2d(-image, (5, 1), 1, (2, 0)), (1, 5), 1, (0, 2))
 
 
 def _level(image: Tensor, dark: Tensor, spread: Tensor) -> Tensor:
