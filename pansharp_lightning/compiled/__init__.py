@@ -1,0 +1,28 @@
+"""Loops for the CPU that Numba compiles on first use and keeps on disk. They take NumPy arrays.
+
+Each has a counterpart in torch, which is the reference and serves GPUs and gradients. Ask `available` before
+importing a module of this package.
+"""
+
+import logging
+import os
+from functools import cache
+
+log = logging.getLogger(__name__)
+
+SWITCH = "PANSHARP_COMPILED"
+"""The environment variable that turns the compiled loops off, when it is 0."""
+
+
+def available() -> bool:
+    return os.environ.get(SWITCH) != "0" and _numba_works()
+
+
+@cache
+def _numba_works() -> bool:
+    try:
+        import numba
+    except (ImportError, OSError) as error:
+        log.warning("Numba cannot be imported (%s), so PyTorch does its work, more slowly.", error)
+        return False
+    return not getattr(numba.config, "DISABLE_JIT", False)

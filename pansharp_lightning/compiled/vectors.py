@@ -1,0 +1,136 @@
+"""Eight float32 values as one, for loops that the compiler would not vectorise or keep in registers itself.
+
+LLVM maps them onto what the processor has. They exist only inside compiled functions, where they take
++, −, * and /. `load` and `store` count through a C-contiguous float32 array as if it were flat.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 8
+
+_FLOATS = ir.VectorType(ir.FloatType(), LANES)
+_INDEX = ir.IntType(32)
+
+
+class _VectorType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(f"float32x{LANES}")
+
+
+VECTOR = _VectorType()
+
+
+@register_model(_VectorType)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _FLOATS)
+
+
+def _holds_floats(array: Any) -> bool:
+    return isinstance(array, types.Array) and array.dtype == types.float32 and array.layout == "C"
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    return builder.gep(data, [arguments[1]], inbounds=True)
+
+
+def _repeated(builder: Any, value: Any) -> Any:
+    first = builder.insert_element(_FLOATS(ir.Undefined), value, _INDEX(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, LANES)(None))
+
+
+@intrinsic
+def load(_: Any, array: Any, at: Any) -> Any:
+    """The eight values from `at` on."""
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments)
+        return builder.load(builder.bitcast(address, _FLOATS.as_pointer()), align=4)
+
+    return (VECTOR(array, types.intp), code) if _holds_floats(array) else None
+
+
+@intrinsic
+def store(_: Any, array: Any, at: Any, vector: Any) -> Any:
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments)
+        builder.store(arguments[2], builder.bitcast(address, _FLOATS.as_pointer()), align=4)
+        return context.get_dummy_value()
+
+    return (types.none(array, types.intp, VECTOR), code) if _holds_floats(array) else None
+
+
+@intrinsic
+def broadcast(_: Any, array: Any, at: Any) -> Any:
+    """The one value at `at`, in every lane."""
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _repeated(builder, builder.load(_address(context, builder, signature, arguments)))
+
+    return (VECTOR(array, types.intp), code) if _holds_floats(array) else None
+
+
+@intrinsic
+def splat(_: Any, value: Any) -> Any:
+    """A number in every lane."""
+    return VECTOR(types.float32), lambda context, builder, signature, given: _repeated(builder, given[0])
+
+
+def _call(name: str, builder: Any, *vectors: Any) -> Any:
+    kind = ir.FunctionType(_FLOATS, [_FLOATS] * len(vectors))
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"{name}.v{LANES}f32"), vectors)
+
+
+@intrinsic
+def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """a·b + c, in one instruction where there is one."""
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _call("llvm.fmuladd", builder, *arguments)
+
+    return VECTOR(VECTOR, VECTOR, VECTOR), code
+
+
+def _of_one(name: str) -> Any:
+    def typed(_: Any, a: Any) -> Any:
+        return VECTOR(VECTOR), lambda context, builder, signature, given: _call(name, builder, *given)
+
+    return intrinsic(typed)
+
+
+def _of_two(build: Callable[[Any, Any, Any], Any]) -> Any:
+    def typed(_: Any, a: Any, b: Any) -> Any:
+        return VECTOR(VECTOR, VECTOR), lambda context, builder, signature, given: build(builder, *given)
+
+    return intrinsic(typed)
+
+
+sqrt, absolute = _of_one("llvm.sqrt"), _of_one("llvm.fabs")
+# A NaN in the first argument comes through.
+maximum = _of_two(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", b, a), b, a))
+minimum = _of_two(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", b, a), b, a))
+
+
+def _define(symbol: Any, instruction: str) -> None:
+    apply = _of_two(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"]))
+
+    @overload(symbol, strict=False, jit_options={"forceinline": True})
+    def _(a: Any, b: Any) -> Any:
+        return (lambda a, b: apply(a, b)) if a == b == VECTOR else None
+
+
+for _symbol, _instruction in (
+    (operator.add, "fadd"),
+    (operator.sub, "fsub"),
+    (operator.mul, "fmul"),
+    (operator.truediv, "fdiv"),
+):
+    _define(_symbol, _instruction)
