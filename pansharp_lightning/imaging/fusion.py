@@ -87,6 +87,11 @@ def map_tiles(scene: Iterable[Tile], function: Callable[[Tile], T]) -> Iterable[
     return scene.map(function) if hasattr(scene, "map") else map(function, scene)
 
 
+def sample_of(scene: Iterable[Tile], most_tiles: int) -> Iterable[Tile]:
+    """Of a large scene on disk, so many tiles with valid pixels, from all over it. Any other scene, whole."""
+    return scene.sample(most_tiles) if hasattr(scene, "sample") else scene
+
+
 class MappedScene:
     """A scene with `change` applied to each tile's MS and guide. Like the scene, it can be walked again."""
 
@@ -100,6 +105,9 @@ class MappedScene:
 
     def map(self, function: Callable[[Tile], T]) -> Iterable[T]:
         return map_tiles(self.scene, lambda tile: function(Tile(*self.change(*tile[:2]), tile.counted)))
+
+    def sample(self, most_tiles: int) -> "MappedScene":
+        return MappedScene(sample_of(self.scene, most_tiles), self.change)
 
 
 def filled_tile(ratio: int, ms: Tensor, guide: Tensor, mask: Tensor | None = None) -> Tile:

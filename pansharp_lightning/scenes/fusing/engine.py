@@ -2,9 +2,10 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any, Self, TypeVar
 
 import torch
@@ -14,10 +15,10 @@ from tqdm import tqdm
 from pansharp_lightning.errors import PansharpError, require_count, unknown
 from pansharp_lightning.imaging.fusion import Fusion, LocalFunction, Tile, run_for
 from pansharp_lightning.imaging.masks import all_valid
-from pansharp_lightning.imaging.windows import Window
+from pansharp_lightning.imaging.windows import Window, spread
 from pansharp_lightning.rasters.tiling import Cut, Tiler
 from pansharp_lightning.rasters.writer import BLOCK
-from pansharp_lightning.scenes.fusing.workers import choose_device, workers
+from pansharp_lightning.scenes.fusing.workers import Workers, choose_device, workers
 
 T = TypeVar("T")
 
@@ -48,6 +49,19 @@ class Settings:
         return choose_device(self.device)
 
 
+class _Sample(Iterable[Tile]):
+    """Some tiles of a scene, as a scene."""
+
+    def __init__(self, tiler: Tiler, workers: Workers, windows: list[Window]) -> None:
+        self._tiler, self._workers, self._windows = tiler, workers, windows
+
+    def __iter__(self) -> Iterator[Tile]:
+        return self.map(lambda tile: tile)
+
+    def map(self, function: Callable[[Tile], T]) -> Iterator[T]:
+        return self._workers.map(lambda window: function(self._tiler.cut(window).tile), self._windows)
+
+
 class Engine:
     """Sharpens one scene, as a context: `fit` the method, then take its `results`.
 
@@ -60,6 +74,7 @@ class Engine:
         self.has_nodata = False
         """Whether any pixel of the result is invalid. It is known after `fit`."""
         self._units = list(self.scene.overlap.tiles(math.ceil(tile / BLOCK) * BLOCK))  # a GeoTIFF's blocks
+        self._surveyed = list(self.scene.bounds.tiles(SURVEY_TILE // self.scene.ratio))
         self._walked = False
 
     def __enter__(self) -> Self:
@@ -88,11 +103,17 @@ class Engine:
             whole = all_valid(cut.mask[fine.clipped(self.scene.overlap).within(fine).pixels])
             return whole, function(cut.tile)
 
-        windows = list(self.scene.bounds.tiles(SURVEY_TILE // self.scene.ratio))
+        windows = self._surveyed
         for whole, result in self._progress(self._workers.map(visit, windows), len(windows), "Statistics"):
             self.has_nodata |= not whole
             yield result
         self._walked = True
+
+    def sample(self, most_tiles: int) -> Iterable[Tile]:
+        if len(self._surveyed) <= most_tiles:
+            return self
+        with_data = (one for one in spread(self._surveyed) if self.scene.read(one).mask.numpy().any())
+        return _Sample(self._tiler, self._workers, list(islice(with_data, most_tiles)))
 
     def results(self, finish: Callable[[Tensor, Tensor], T]) -> Iterator[tuple[Window, T]]:
         """Each window of the overlap, row by row, with `finish(values, mask)`, which runs in the workers."""
