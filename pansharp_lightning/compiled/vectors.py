@@ -1,4 +1,4 @@
-"""Eight float32 values as one, for loops that the compiler would not vectorise or keep in registers itself.
+"""`LANES` float32 values as one, for loops that the compiler would not vectorise or keep in registers itself.
 
 LLVM maps them onto what the processor has. They exist only inside compiled functions, where they take
 +, −, * and /. `load` and `store` count through a C-contiguous float32 array as if it were flat.
@@ -10,10 +10,18 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, config
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, overload, register_model
 
-LANES = 8
+
+def _has_avx512() -> bool:
+    """Of the processor that Numba compiles for. Its cache tells those apart by the same features."""
+    chosen = getattr(config, "CPU_FEATURES", None)
+    return "+avx512f" in (get_host_cpu_features() if chosen is None else chosen).split(",")
+
+
+LANES = 16 if _has_avx512() else 8
 
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _INDEX = ir.IntType(32)
@@ -49,7 +57,7 @@ def _repeated(builder: Any, value: Any) -> Any:
 
 @intrinsic
 def load(_: Any, array: Any, at: Any) -> Any:
-    """The eight values from `at` on."""
+    """The `LANES` values from `at` on."""
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _address(context, builder, signature, arguments)
