@@ -2,16 +2,37 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 
-import torch
-from torch import Tensor
+import numpy as np
 
 from pansharp_lightning.classical.filters import make_filters
-from pansharp_lightning.classical.injection import least_deviation
+from pansharp_lightning.classical.injection import Ratio, Sum, least_deviation
 from pansharp_lightning.classical.statistics import Mix, Tiles, quotient, statistics_of
 from pansharp_lightning.errors import UserError
+from pansharp_lightning.imaging.arrays import Values, library_of
 from pansharp_lightning.imaging.fusion import LocalFunction, MappedScene
 from pansharp_lightning.imaging.optics import Optics
+from pansharp_lightning.imaging.windows import Window
+from pansharp_lightning.lazy_torch import Tensor
+
+
+@dataclass(frozen=True)
+class FittedFormula:
+    """The `LocalFunction` of a classical method."""
+
+    formula: LocalFunction
+    """Of M and P."""
+    pan: LocalFunction
+    """P, from the MS and the guide."""
+
+    def __call__(self, ms: Tensor, guide: Tensor) -> Tensor:
+        return self.formula(ms, self.pan(ms, guide))
+
+    def over(self, ms: Values, guide: Values, wanted: Window) -> np.ndarray:
+        """A window of the result, for a method that was fitted to NumPy arrays."""
+        assert isinstance(self.formula, Sum | Ratio)
+        return self.formula.over(ms, self.pan(ms, guide), wanted)
 
 
 class Classical(ABC):
@@ -47,7 +68,7 @@ class Classical(ABC):
         """
         pan_of = self._fit_pan(MappedScene(scene, lambda ms, guide: (ms, self._checked(ms, guide))))
         local = self._fit(MappedScene(scene, lambda ms, guide: (ms, pan_of(self._checked(ms, guide)))))
-        return lambda ms, guide: local(ms, pan_of(self._checked(ms, guide)))
+        return FittedFormula(local, lambda ms, guide: pan_of(self._checked(ms, guide)))
 
     @abstractmethod
     def _fit(self, scene: Tiles) -> LocalFunction:
@@ -62,20 +83,22 @@ class Classical(ABC):
             return lambda guide: guide
 
         def images(ms: Tensor, guide: Tensor) -> list[Tensor]:
-            return [ms, guide, *torch.stack([self._filters.reduce(band) for band in guide.split(1)], 1)]
+            seen = [self._filters.reduce(band[None]) for band in guide]
+            return [ms, guide, *library_of(ms).stack(seen, 1)]
 
         ms, guide, *seen = statistics_of(scene, images, in_training=True)
         rows = []
         for band, low in enumerate(seen):
             mix = Mix.of(ms.regression(low).weights[band])
             kept = quotient(low.mixed(mix).std, least_deviation(guide.mixed(mix), self.optics.ratio))
-            rows.append(mix.weights * kept.clamp(max=1) ** 2)
-        weights = torch.cat(rows)
-        return Mix(weights, ms.mean - (weights * torch.stack([low.mean for low in seen])).sum(1))
+            rows.append(mix.weights * kept.clip(max=1) ** 2)
+        xp = library_of(ms.mean)
+        weights = xp.concatenate(rows)
+        return Mix(weights, ms.mean - (weights * xp.stack([low.mean for low in seen])).sum(1))
 
     def _checked(self, ms: Tensor, guide: Tensor) -> Tensor:
         sensor = self.optics.sensor
-        if ms.ndim != 3 or len(ms) != len(sensor.bands) or ms.numel() == 0:
+        if ms.ndim != 3 or len(ms) != len(sensor.bands) or 0 in ms.shape:
             raise UserError(
                 f"The MS has shape {tuple(ms.shape)}, but sensor {sensor.name} needs "
                 f"({len(sensor.bands)}, height, width). Choose the sensor and bands that fit the image."
@@ -86,6 +109,7 @@ class Classical(ABC):
                 f"The PAN has shape {tuple(guide.shape)}, but sensor {sensor.name} needs {shape} beside an "
                 f"MS of {tuple(ms.shape)}. Choose the sensor that fits, or crop both to the same ground."
             )
-        if ms.dtype not in (torch.float32, torch.float64) or guide.dtype != ms.dtype:
+        xp = library_of(ms)
+        if ms.dtype not in (xp.float32, xp.float64) or guide.dtype != ms.dtype:
             raise UserError(f"The MS is {ms.dtype} and the PAN {guide.dtype}. Make both float32 or float64.")
         return guide

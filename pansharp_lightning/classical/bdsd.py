@@ -2,9 +2,6 @@
 
 from statistics import fmean
 
-import torch
-from torch import Tensor
-
 from pansharp_lightning.classical.base import Classical
 from pansharp_lightning.classical.statistics import (
     Mix,
@@ -15,6 +12,7 @@ from pansharp_lightning.classical.statistics import (
     statistics_of,
 )
 from pansharp_lightning.imaging.fusion import LocalFunction
+from pansharp_lightning.lazy_torch import Tensor, torch
 
 
 class BDSD(Classical):

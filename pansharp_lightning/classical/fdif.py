@@ -4,8 +4,6 @@ Image Fusion", Remote Sensing Letters 9(1).
 
 from itertools import product
 
-from torch import Tensor
-
 from pansharp_lightning.classical.statistics import Tiles, column
 from pansharp_lightning.classical.substitution import AIHS
 from pansharp_lightning.errors import UserError, require_number
@@ -13,6 +11,7 @@ from pansharp_lightning.imaging.fusion import LocalFunction
 from pansharp_lightning.imaging.optics import Optics
 from pansharp_lightning.imaging.polyphase import pad
 from pansharp_lightning.imaging.windows import Window
+from pansharp_lightning.lazy_torch import Tensor
 
 
 def fractional_derivative(image: Tensor, order: float) -> Tensor:

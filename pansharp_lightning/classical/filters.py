@@ -4,12 +4,13 @@ import functools
 import math
 
 import numpy as np
-from torch import Tensor
 
 from pansharp_lightning.classical.statistics import Variable, quotient
 from pansharp_lightning.imaging import kernels
+from pansharp_lightning.imaging.arrays import Values, library_of
 from pansharp_lightning.imaging.optics import Optics, convolve
 from pansharp_lightning.imaging.polyphase import Filter
+from pansharp_lightning.lazy_torch import Tensor
 
 _GAUSS_GAIN = 0.3
 
@@ -31,6 +32,10 @@ class Filters:
 
     def reduce(self, pan: Tensor) -> Tensor:
         return self.optics.reduce(pan)
+
+    def sums(self, each: Values) -> Values:
+        """What `reduce` makes of a flat 1 in each band, in the form of the statistic `each`."""
+        return library_of(each).ones_like(each)
 
     def sampled(self, coarse: Tensor) -> Tensor:
         """What stands for `expand(coarse)` in a statistic."""
@@ -71,6 +76,9 @@ class Filters:
 
 class ToolboxFilters(Filters):
     """For the `toolbox` convention: the reference toolbox's own choices, and statistics on the fine grid."""
+
+    def sums(self, each: Values) -> Values:
+        return self.reduce(each.new_ones(1, self.ratio, self.ratio)).flatten()
 
     def sampled(self, coarse: Tensor) -> Tensor:
         return self.optics.expand(coarse)

@@ -2,13 +2,11 @@
 
 from typing import NamedTuple
 
-import torch
-from torch import Tensor
-
 from pansharp_lightning.classical.base import Classical
 from pansharp_lightning.classical.injection import least_deviation
 from pansharp_lightning.classical.statistics import Affine, Mix, Tiles, column, quotient, statistics_of
 from pansharp_lightning.imaging.fusion import LocalFunction
+from pansharp_lightning.lazy_torch import Tensor, torch
 
 
 class _Intensities(NamedTuple):

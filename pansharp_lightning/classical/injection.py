@@ -1,11 +1,16 @@
 """The two ways to put detail into a band, by sum and by ratio, and the guards on their denominators."""
 
-import torch
-from torch import Tensor
+from dataclasses import dataclass
 
-from pansharp_lightning.classical.statistics import Affine, Variable, column
+import numpy as np
+
+from pansharp_lightning.classical.statistics import Affine, Variable, column, larger
+from pansharp_lightning.imaging.arrays import Values
 from pansharp_lightning.imaging.fusion import LocalFunction
 from pansharp_lightning.imaging.optics import Optics
+from pansharp_lightning.imaging.polyphase import Filter
+from pansharp_lightning.imaging.windows import Window
+from pansharp_lightning.lazy_torch import Tensor, torch
 
 MAX_GAIN = 10
 """The most that a ratio method multiplies its detail by."""
@@ -14,14 +19,69 @@ DARK = 1e-3
 """A denominator below this share of the scene's level is taken for noise."""
 
 
-def additive(optics: Optics, gain: Tensor, low: LocalFunction) -> LocalFunction:
+@dataclass(frozen=True)
+class Sum:
+    """F = enlarge(coarse(M, P)) + sharp(P). Called, it takes tensors; `over` takes NumPy arrays."""
+
+    enlarge: Filter
+    coarse: LocalFunction
+    sharp: Affine | None = None
+
+    def __call__(self, ms: Tensor, pan: Tensor) -> Tensor:
+        up = self.enlarge(self.coarse(ms, pan))
+        if self.sharp is None:
+            return up
+        return up.addcmul_(column(self.sharp.scale, pan), pan).add_(column(self.sharp.offset, pan))
+
+    def over(self, ms: Values, pan: Values, wanted: Window) -> np.ndarray:
+        """A window of the result, by compiled loops."""
+        from pansharp_lightning.compiled import filters, injection
+
+        down, across = self.enlarge.matrices(ms.shape, wanted)
+        coarse: Values = self.coarse(ms, pan)
+        wide = filters.across(coarse, across)
+        if self.sharp is None:
+            return filters.down(wide, down)[..., : wanted.width]
+        detail = injection.Detail(pan, wanted[:2], self.sharp.scale, self.sharp.offset)
+        return injection.added(wide, down, wanted.width, detail)
+
+
+@dataclass(frozen=True)
+class Ratio:
+    """F = U·sharp(P)/enlarge(low(M, P)), like a `Sum`. With a `haze` h, it is max(U − h, 0)·... + h."""
+
+    enlarge: Filter
+    sharp: Affine
+    low: LocalFunction
+    level: Values
+    """Of each band."""
+    haze: Values | None = None
+
+    def __call__(self, ms: Tensor, pan: Tensor) -> Tensor:
+        up, low = self.enlarge(self._clear(ms)), self.enlarge(self.low(ms, pan))
+        if self.haze is None:
+            return modulate(up, self.sharp(pan), low, self.level)
+        return modulate(up.clamp_(min=0), self.sharp(pan), low, self.level).add_(column(self.haze, ms))
+
+    def _clear(self, ms: Values) -> Values:
+        return ms if self.haze is None else ms - column(self.haze, ms)
+
+    def over(self, ms: Values, pan: Values, wanted: Window) -> np.ndarray:
+        from pansharp_lightning.compiled import filters, injection
+
+        down, across = self.enlarge.matrices(ms.shape, wanted)
+        images: list[Values] = [self._clear(ms), self.low(ms, pan)]
+        up, low = (filters.across(image, across) for image in images)
+        level = self.level if len(low) == len(up) else self.level.mean()
+        dark, most = np.maximum(DARK * level, np.finfo(np.float32).tiny), max(MAX_GAIN, len(up) // len(low))
+        detail = injection.Detail(pan, wanted[:2], self.sharp.scale, self.sharp.offset)
+        return injection.modulated(up, low, down, wanted.width, detail, dark, most, self.haze)
+
+
+def additive(optics: Optics, gain: Values, low: LocalFunction) -> Sum:
     """F = U + gain·(P − expand(low(M, P))), with one expansion for each band."""
-
-    def local(ms: Tensor, pan: Tensor) -> Tensor:
-        g = column(gain, ms)
-        return optics.expand(ms - g * low(ms, pan)).addcmul_(g, pan)
-
-    return local
+    sharp = Affine.scaling(gain)
+    return Sum(optics.interpolator, lambda ms, pan: ms - column(gain, ms) * low(ms, pan), sharp)
 
 
 def modulate(up: Tensor, sharp: Tensor, low: Tensor, level: Tensor) -> Tensor:
@@ -53,7 +113,7 @@ def reciprocal(low: Tensor, up: Tensor, level: Tensor) -> Tensor:
     return (low / size).div_(size)
 
 
-def least_deviation(pan: Variable, ratio: int) -> Tensor:
+def least_deviation(pan: Variable, ratio: int) -> Values:
     """A floor for the deviation of a low-passed PAN, just under what white noise of the PAN's would keep.
 
     Without it, a PAN that has fine texture and nothing else would get a boundless gain.
@@ -63,4 +123,4 @@ def least_deviation(pan: Variable, ratio: int) -> Tensor:
 
 def matched_by_low_pass(pan: Variable, low: Variable, target: Variable, ratio: int) -> Affine:
     """What gives the PAN the target's mean, and its low-passed version the target's deviation."""
-    return pan.matched(target, torch.maximum(low.std, least_deviation(pan, ratio)))
+    return pan.matched(target, larger(low.std, least_deviation(pan, ratio)))

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 
-from torch import Tensor
-
 from pansharp_lightning.classical.base import Classical
+from pansharp_lightning.classical.injection import Sum
 from pansharp_lightning.classical.statistics import Tiles
+from pansharp_lightning.imaging import kernels
 from pansharp_lightning.imaging.fusion import LocalFunction
+from pansharp_lightning.lazy_torch import Tensor
 
 
 class EXP(Classical):
@@ -20,7 +21,7 @@ class EXP(Classical):
         return lambda guide: guide
 
     def _fit(self, scene: Tiles) -> LocalFunction:
-        return lambda ms, pan: self.optics.expand(ms)
+        return Sum(self.optics.interpolator, lambda ms, pan: ms)
 
 
 class Bicubic(EXP):
@@ -31,4 +32,6 @@ class Bicubic(EXP):
         return 2
 
     def _fit(self, scene: Tiles) -> LocalFunction:
-        return lambda ms, pan: self.optics.bicubic(ms)
+        return Sum(
+            kernels.enlarging(kernels.cubic, 2, self.optics.ratio, self.optics.centre), lambda ms, pan: ms
+        )

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from torch import Tensor
 
 from pansharp_lightning.classical.base import Classical
 from pansharp_lightning.classical.filters import repeated
@@ -11,6 +10,7 @@ from pansharp_lightning.classical.injection import MAX_GAIN, matched_by_low_pass
 from pansharp_lightning.classical.statistics import Affine, Tiles, Variable, column, statistics_of
 from pansharp_lightning.imaging.fusion import LocalFunction
 from pansharp_lightning.imaging.polyphase import Filter
+from pansharp_lightning.lazy_torch import Tensor
 
 
 class HPF(Classical):

@@ -1,12 +1,10 @@
 """Partial replacement adaptive component substitution."""
 
-import torch
-from torch import Tensor
-
 from pansharp_lightning.classical.base import Classical
 from pansharp_lightning.classical.injection import reciprocal
 from pansharp_lightning.classical.statistics import Mix, Tiles, column, quotient, statistics_of
 from pansharp_lightning.imaging.fusion import LocalFunction
+from pansharp_lightning.lazy_torch import Tensor, torch
 
 
 class PRACS(Classical):

@@ -1,11 +1,8 @@
 """The generalised Laplacian pyramid: the detail is P − L, with L = expand(reduce(P)) by each band's MTF."""
 
-import torch
-from torch import Tensor
-
 from pansharp_lightning.classical.base import Classical
-from pansharp_lightning.classical.injection import additive, least_deviation, matched_by_low_pass, modulate
-from pansharp_lightning.classical.statistics import Affine, Tiles, Variable, column, quotient, statistics_of
+from pansharp_lightning.classical.injection import Ratio, Sum, additive, least_deviation, matched_by_low_pass
+from pansharp_lightning.classical.statistics import Affine, Tiles, Variable, larger, quotient, statistics_of
 from pansharp_lightning.imaging.fusion import LocalFunction
 
 
@@ -17,17 +14,12 @@ class MTFGLP(Classical):
         filters, ratio = self._filters, self.optics.ratio
         up, low, pan = statistics_of(scene, lambda ms, pan: (filters.sampled(ms), filters.gauss(pan), pan))
         match = matched_by_low_pass(pan, low, up, ratio)
-        sums = filters.reduce(up.mean.new_ones(1, ratio, ratio)).flatten()  # not quite 1 in the toolbox
+        sums = filters.sums(up.mean)
         return match, Affine(match.scale, match.offset * sums), up
 
     def _fit(self, scene: Tiles) -> LocalFunction:
         sharp, low, _ = self._match(scene)
-
-        def local(ms: Tensor, pan: Tensor) -> Tensor:
-            fused = self.optics.expand(ms - low(self._filters.reduce(pan)))
-            return fused.addcmul_(column(sharp.scale, pan), pan).add_(column(sharp.offset, pan))
-
-        return local
+        return Sum(self.optics.interpolator, lambda ms, pan: ms - low(self._filters.reduce(pan)), sharp)
 
 
 class MTFGLPHPM(MTFGLP):
@@ -35,8 +27,9 @@ class MTFGLPHPM(MTFGLP):
 
     def _fit(self, scene: Tiles) -> LocalFunction:
         sharp, low, up = self._match(scene)
-        expand, reduce = self.optics.expand, self._filters.reduce
-        return lambda ms, pan: modulate(expand(ms), sharp(pan), expand(low(reduce(pan))), up.level)
+        return Ratio(
+            self.optics.interpolator, sharp, lambda ms, pan: low(self._filters.reduce(pan)), up.level
+        )
 
 
 class MTFGLPCBD(Classical):
@@ -45,7 +38,7 @@ class MTFGLPCBD(Classical):
     def _regress(self, scene: Tiles) -> tuple[Affine, Variable]:
         sampled, reduce = self._filters.sampled, self._filters.reduce
         up, low, pan = statistics_of(scene, lambda ms, pan: (sampled(ms), sampled(reduce(pan)), pan))
-        gain = quotient(up.cov(low), torch.maximum(low.std, least_deviation(pan, self.optics.ratio)) ** 2)
+        gain = quotient(up.cov(low), larger(low.std, least_deviation(pan, self.optics.ratio)) ** 2)
         return Affine(gain, up.mean - gain * pan.mean), up
 
     def _fit(self, scene: Tiles) -> LocalFunction:
@@ -58,8 +51,9 @@ class MTFGLPHPMR(MTFGLPCBD):
 
     def _fit(self, scene: Tiles) -> LocalFunction:
         line, up = self._regress(scene)  # g·(P + c), which stays finite where g is 0
-        expand, reduce = self.optics.expand, self._filters.reduce
-        return lambda ms, pan: modulate(expand(ms), line(pan), expand(line(reduce(pan))), up.level)
+        return Ratio(
+            self.optics.interpolator, line, lambda ms, pan: line(self._filters.reduce(pan)), up.level
+        )
 
 
 class MTFGLPFS(Classical):
@@ -71,5 +65,5 @@ class MTFGLPFS(Classical):
             scene, lambda ms, pan: (sampled(ms), sampled(reduce(pan)), projected(pan), pan)
         )
         floor = least_deviation(pan, self.optics.ratio) ** 2
-        gain = quotient(up.cov(seen), torch.maximum(low.cov(seen), floor))
+        gain = quotient(up.cov(seen), larger(low.cov(seen), floor))
         return additive(self.optics, gain, lambda ms, pan: reduce(pan))

@@ -3,6 +3,7 @@
 from inspect import signature
 from typing import Any
 
+from pansharp_lightning import compiled
 from pansharp_lightning.classical.base import Classical
 from pansharp_lightning.classical.bdsd import BDSD, BDSDPC
 from pansharp_lightning.classical.fdif import FDIF
@@ -43,6 +44,14 @@ METHODS: dict[str, type[Classical]] = {
     "vplg": VPLG,
 }
 """Each method's class, by the name that `--method` and `model=` take."""
+
+_COMPILED = {Bicubic, EXP, Brovey, BTH, IHS, GS, GSA, MTFGLP, MTFGLPHPM, MTFGLPHPMR, MTFGLPFS, MTFGLPCBD}
+
+
+def takes_arrays(method: object) -> bool:
+    """Whether it can be fitted to NumPy arrays, and run on them by compiled loops. A subclass may not."""
+    plain = type(method) in _COMPILED and isinstance(method, Classical) and not method.optics.wraps
+    return plain and compiled.available()
 
 
 def make_classical(name: str, optics: Optics, **options: Any) -> Classical:

@@ -1,16 +1,20 @@
-"""What a method learns of a scene in one pass, and the fits made from it."""
+"""What a method learns of a scene in one pass, and the fits made from it.
+
+The statistics of NumPy arrays are NumPy arrays, and those of tensors are tensors.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-import torch
-from torch import Tensor
+import numpy as np
 
 from pansharp_lightning.errors import UserError
+from pansharp_lightning.imaging.arrays import Values, is_numpy, library_of, like, on_cpu, to_numpy
 from pansharp_lightning.imaging.fusion import T, Tile, is_batch, map_tiles
 from pansharp_lightning.imaging.masks import all_valid, refine
 from pansharp_lightning.imaging.moments import Moments
+from pansharp_lightning.lazy_torch import Tensor, torch
 
 Tiles = Iterable[Tile]
 
@@ -24,26 +28,36 @@ _BINS = 2**16
 class Affine:
     """x ↦ scale·x + offset, band by band. An image of one band is spread over all of them."""
 
-    scale: Tensor
-    offset: Tensor
+    scale: Values
+    offset: Values
 
-    def __call__(self, image: Tensor) -> Tensor:
-        return (image * column(self.scale, image)).add_(column(self.offset, image))
+    @classmethod
+    def scaling(cls, scale: Values) -> "Affine":
+        return cls(scale, library_of(scale).zeros_like(scale))
+
+    def __call__(self, image: Values) -> Values:
+        result = image * column(self.scale, image)
+        result += column(self.offset, image)
+        return result
 
 
 @dataclass(frozen=True)
 class Mix:
     """x ↦ weights·x + offset across bands, with (outputs, bands) weights."""
 
-    weights: Tensor
-    offset: Tensor
+    weights: Values
+    offset: Values
 
     @classmethod
-    def of(cls, weights: Tensor) -> "Mix":
+    def of(cls, weights: Values) -> "Mix":
         """The one weighted sum of the bands."""
-        return cls(weights[None], weights.new_zeros(1))
+        return cls(weights[None], library_of(weights).zeros_like(weights[:1]))
 
-    def __call__(self, image: Tensor) -> Tensor:
+    def __call__(self, image: Values) -> Values:
+        if is_numpy(image):
+            from pansharp_lightning.compiled import pixels
+
+            return pixels.mixed(image, self.weights, self.offset)
         with torch.autocast(image.device.type, enabled=False):
             mixed = torch.addmm(self.offset.to(image)[:, None], self.weights.to(image), image.flatten(1))
         return mixed.unflatten(1, image.shape[1:])
@@ -53,16 +67,16 @@ class Variable:
     """The statistics of an image over the scene, or of a mix of its bands: float64, one value a band."""
 
     def __init__(self, moments: Moments, mix: Mix) -> None:
-        self._moments, self._mix = moments, mix
-        varies = moments.std > FLAT * moments.mean.abs()
+        self._moments, self._mix, self._xp = moments, mix, library_of(moments.mean)
+        varies = moments.std > FLAT * abs(moments.mean)
         self._weights = mix.weights * varies
         self.count = moments.count
         self.mean = mix.weights @ moments.mean + mix.offset
         # Bands may cancel in a mix, and leave only their rounding errors.
-        noise = FLAT * (self._weights.abs() @ moments.std)
+        noise = FLAT * (abs(self._weights) @ moments.std)
         self._weights = self._weights * (self.cov(self) > noise**2)[:, None]
-        self.std = self.cov(self).sqrt()
-        self.level = torch.hypot(self.mean, self.std)
+        self.std = self._xp.sqrt(self.cov(self))
+        self.level = self._xp.hypot(self.mean, self.std)
         """The root mean square."""
 
     def mixed(self, mix: Mix) -> "Variable":
@@ -71,34 +85,34 @@ class Variable:
         return Variable(self._moments, Mix(mix.weights @ weights, mix.weights @ offset + mix.offset))
 
     @property
-    def low(self) -> Tensor:
+    def low(self) -> Values:
         """The least value of each band; of a mix, a bound on it."""
-        return self._extremes().amin(0).sum(1) + self._mix.offset
+        return self._xp.amin(self._extremes(), 0).sum(1) + self._mix.offset
 
     @property
-    def high(self) -> Tensor:
-        return self._extremes().amax(0).sum(1) + self._mix.offset
+    def high(self) -> Values:
+        return self._xp.amax(self._extremes(), 0).sum(1) + self._mix.offset
 
     @property
-    def peak(self) -> Tensor:
-        return torch.maximum(self.high, -self.low)
+    def peak(self) -> Values:
+        return self._xp.maximum(self.high, -self.low)
 
-    def _extremes(self) -> Tensor:
-        return self._mix.weights * torch.stack([self._moments.low, self._moments.high])[:, None]
+    def _extremes(self) -> Values:
+        return self._mix.weights * self._xp.stack([self._moments.low, self._moments.high])[:, None]
 
-    def covariances(self, other: "Variable") -> Tensor:
+    def covariances(self, other: "Variable") -> Values:
         """Of every band with every band of an image on the same grid. Exactly 0 for a flat band."""
         return self._weights @ self._moments.covariance @ other._weights.T
 
-    def cov(self, other: "Variable") -> Tensor:
+    def cov(self, other: "Variable") -> Values:
         """Of each band with the same band of `other`. A single band meets them all."""
         matrix = self.covariances(other)
         return matrix.flatten() if 1 in matrix.shape else matrix.diagonal()
 
-    def corr(self, other: "Variable") -> Tensor:
+    def corr(self, other: "Variable") -> Values:
         return quotient(self.cov(other), self.std * other.std)
 
-    def slope(self, on: "Variable") -> Tensor:
+    def slope(self, on: "Variable") -> Values:
         """cov(self, on) / var(on): the regression of each band on the same band of `on`."""
         return quotient(self.cov(on), on.std**2)
 
@@ -107,18 +121,18 @@ class Variable:
         weights = solve(on.covariances(on), on.covariances(self)).T
         return Mix(weights, self.mean - weights @ on.mean)
 
-    def products(self, other: "Variable") -> Tensor:
+    def products(self, other: "Variable") -> Values:
         """The mean product of every band with every band of `other`, for fits without an intercept."""
-        return self.covariances(other) * (1 - 1 / self.count) + torch.outer(self.mean, other.mean)
+        return self.covariances(other) * (1 - 1 / self.count) + self.mean[:, None] * other.mean
 
-    def matched(self, target: "Variable", std: Tensor | None = None) -> Affine:
+    def matched(self, target: "Variable", std: Values | None = None) -> Affine:
         """What gives this image the mean and deviation of `target`, taking `std` for its own deviation."""
         scale = quotient(target.std, self.std if std is None else std)
         return Affine(scale, target.mean - scale * self.mean)
 
 
 def statistics_of(
-    scene: Tiles, images: Callable[[Tensor, Tensor], Sequence[Tensor]], in_training: bool = False
+    scene: Tiles, images: Callable[[Values, Values], Sequence[Values]], in_training: bool = False
 ) -> list[Variable]:
     """Walk the scene once, for the statistics of each of `images(ms, pan)` over the counted pixels.
 
@@ -128,12 +142,13 @@ def statistics_of(
     """
     batch = is_batch(scene)
 
-    def measure(made: list[Tensor], counted: Tensor) -> tuple[list[tuple[int, int]], dict[int, Moments]]:
+    def measure(made: list[Values], counted: Values) -> tuple[list[tuple[int, int]], dict[int, Moments]]:
         mask = None if batch or all_valid(counted) else counted
         device = counted.device if batch and in_training else "cpu"
         layout, parts = [(image.shape[-1] // counted.shape[-1], len(image)) for image in made], {}
         for scale in {scale for scale, _ in layout}:
-            stack = torch.cat([image for image in made if image.shape[-1] == scale * counted.shape[-1]])
+            on_grid = [image for image in made if image.shape[-1] == scale * counted.shape[-1]]
+            stack = library_of(counted).concatenate(on_grid)
             parts[scale] = Moments.of(stack, None if mask is None else refine(mask, scale), device)
         return layout, parts
 
@@ -142,36 +157,40 @@ def statistics_of(
     for tile_layout, parts in _counted(scene, images, measure):
         layout = tile_layout
         for scale, part in parts.items():
-            moments.setdefault(scale, Moments(len(part.mean), part.mean.device)).merge(part)
+            moments.setdefault(scale, Moments(len(part.mean), part.device)).merge(part)
     if not moments:
         raise UserError("The scene has no valid pixel to fit the method on. Check its mask and nodata value.")
-    if any(one.mean.is_cpu and not one.covariance.isfinite().all() for one in moments.values()):
+    if any(on_cpu(one.mean) and not np.isfinite(to_numpy(one.covariance)).all() for one in moments.values()):
         raise UserError("The scene holds NaN or infinite values. Mark them as nodata, or give a mask.")
     variables, taken = [], dict.fromkeys(moments, 0)
     for scale, bands in layout:
-        rows = torch.ones_like(moments[scale].mean).diag().narrow(0, taken[scale], bands)
-        variables.append(Variable(moments[scale], Mix(rows, rows.new_zeros(bands))))
+        xp = library_of(mean := moments[scale].mean)
+        rows = xp.diag(xp.ones_like(mean))[taken[scale] : taken[scale] + bands]
+        variables.append(Variable(moments[scale], Mix(rows, xp.zeros_like(mean[:bands]))))
         taken[scale] += bands
     return variables
 
 
-def percentile(scene: Tiles, image: Callable[[Tensor], Tensor], known: Variable, percent: float) -> Tensor:
+def percentile(scene: Tiles, image: Callable[[Values], Values], known: Variable, percent: float) -> Values:
     """A percentile of each band of `image(ms)`, to 1/65,535 of its `known` range. It takes one more pass."""
-    low, step = known.low, (known.high - known.low) / (_BINS - 1)
-    counts = torch.zeros(len(low), _BINS, dtype=torch.int64)
-    for (made,), counted in _counted(scene, lambda ms, pan: [image(ms)], lambda *cut: cut):
-        values = made[:, refine(counted, made.shape[-1] // counted.shape[-1])[0]].cpu()
-        bins = quotient(values - low[:, None], step[:, None]).round_().long().clamp_(0, _BINS - 1)
-        counts.scatter_add_(1, bins, torch.ones_like(bins))
+    low, step = to_numpy(known.low), to_numpy(known.high - known.low) / (_BINS - 1)
+
+    def histogram(made: list[Values], counted: Values) -> np.ndarray:
+        mask = refine(counted, made[0].shape[-1] // counted.shape[-1])
+        values = to_numpy(made[0])[:, to_numpy(mask)[0]]
+        bins = quotient(values - low[:, None], step[:, None]).round().astype(int).clip(0, _BINS - 1)
+        return np.stack([np.bincount(band, minlength=_BINS) for band in bins])
+
+    counts = np.cumsum(sum(_counted(scene, lambda ms, pan: [image(ms)], histogram)), 1)
     rank = min(max(known.count * percent / 100 - 0.5, 0), known.count - 1)
-    below, above = ((counts.cumsum(1) <= k).sum(1).double() for k in (math.floor(rank), math.ceil(rank)))
-    return low + step * torch.lerp(below, above, rank % 1)
+    below, above = ((counts <= k).sum(1) for k in (math.floor(rank), math.ceil(rank)))
+    return like(low + step * (below + (above - below) * (rank % 1)), known.mean)
 
 
 def _counted(
     scene: Tiles,
-    images: Callable[[Tensor, Tensor], Sequence[Tensor]],
-    use: Callable[[list[Tensor], Tensor], T],
+    images: Callable[[Values, Values], Sequence[Values]],
+    use: Callable[[list[Values], Values], T],
 ) -> Iterator[T]:
     """`use` of each tile's images and mask, cut to the box around its counted pixels, which most fill."""
 
@@ -179,40 +198,49 @@ def _counted(
         ms, pan, counted = tile
         if is_batch(scene):
             return use([image.detach() for image in images(ms, pan)], counted)
-        if not bool(counted.any()):
+        flags = to_numpy(counted)[0]
+        if not flags.any():
             return None
-        (top, bottom), (left, right) = (counted[0].any(dim).nonzero()[[0, -1], 0].tolist() for dim in (1, 0))
+        (top, bottom), (left, right) = (np.flatnonzero(flags.any(axis))[[0, -1]].tolist() for axis in (1, 0))
         cut = []
         for image in (*images(ms, pan), counted):
-            s = image.shape[-1] // ms.shape[-1]
-            cut.append(image.detach()[:, s * top : s * (bottom + 1), s * left : s * (right + 1)])
+            s, values = image.shape[-1] // ms.shape[-1], image if is_numpy(image) else image.detach()
+            cut.append(values[:, s * top : s * (bottom + 1), s * left : s * (right + 1)])
         return use(cut[:-1], cut[-1])
 
     return (result for result in map_tiles(scene, of_tile) if result is not None)
 
 
-def column(values: Tensor, like: Tensor) -> Tensor:
-    """One value for each band, ready to broadcast over the image `like`."""
-    return values.to(like)[:, None, None]
+def column(values: Values, image: Values) -> Values:
+    """One value for each band, ready to broadcast over the image."""
+    return like(values, image)[:, None, None]
 
 
-def quotient(numerator: Tensor, denominator: Tensor) -> Tensor:
+def quotient(numerator: Values, denominator: Values) -> Values:
     """A ratio of statistics, 0 where the denominator is: a flat image gives and takes no detail."""
+    if is_numpy(denominator):
+        return np.where(denominator != 0, numerator / np.where(denominator != 0, denominator, 1), 0)
     return torch.where(denominator != 0, numerator / denominator, 0)
 
 
-def solve(gram: Tensor, cross: Tensor) -> Tensor:
+def larger(first: Values, second: Values) -> Values:
+    return library_of(first).maximum(first, second)
+
+
+def solve(gram: Values, cross: Values) -> Values:
     """Least squares from its normal equations. Flat regressors get no weight, and equal ones share it."""
-    unit = quotient(torch.ones(()), gram.diagonal().sqrt())[:, None]
+    unit = quotient(1, library_of(gram).sqrt(gram.diagonal()))[:, None]
     return unit * (_pseudo_inverse(unit * gram * unit.T) @ (unit * cross))
 
 
-def _pseudo_inverse(gram: Tensor) -> Tensor:
+def _pseudo_inverse(gram: Values) -> Values:
     """Of a matrix whose diagonal is 1 or 0, without its eigenvalues λ below about ε = FLAT² of the largest.
 
     On a GPU the host waits for an eigendecomposition. There 1/λ is weighted by the smooth step 3h² − 2h³ of
     h = λ / (λ + ε) instead, which takes one plain inverse.
     """
+    if is_numpy(gram):
+        return np.linalg.pinv(gram, FLAT**2, hermitian=True)
     if gram.is_cpu:
         return torch.linalg.pinv(gram, rtol=FLAT**2, hermitian=True)
     ridge = FLAT**2 * gram.norm().clamp(min=1) * torch.ones_like(gram[0]).diag()

@@ -3,17 +3,17 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import torch
-from torch import Tensor
+import numpy as np
 
 from pansharp_lightning.classical.base import Classical
-from pansharp_lightning.classical.injection import least_deviation, matched_by_low_pass, modulate
+from pansharp_lightning.classical.injection import Ratio, Sum, least_deviation, matched_by_low_pass
 from pansharp_lightning.classical.statistics import (
     Affine,
     Mix,
     Tiles,
     Variable,
     column,
+    larger,
     percentile,
     quotient,
     solve,
@@ -21,9 +21,11 @@ from pansharp_lightning.classical.statistics import (
     statistics_of,
 )
 from pansharp_lightning.errors import UserError, require_number
+from pansharp_lightning.imaging.arrays import Values, library_of, like
 from pansharp_lightning.imaging.fusion import LocalFunction
 from pansharp_lightning.imaging.optics import Optics
 from pansharp_lightning.imaging.polyphase import pad
+from pansharp_lightning.lazy_torch import Tensor, torch
 
 
 class _Component(NamedTuple):
@@ -51,16 +53,16 @@ class _Substitution(Classical):
             return self._mixed(scene)
         sampled, reduce = self._filters.sampled, self._filters.reduce
         up, low, pan = statistics_of(scene, lambda ms, pan: (sampled(ms), sampled(reduce(pan)), pan))
-        same = Affine(torch.ones_like(up.mean), torch.zeros_like(up.mean))
+        same = Affine.scaling(_ones(up.mean))
         return _Component(lambda ms, pan: reduce(pan), low, up, pan, same)
 
     def _mixed(self, scene: Tiles) -> _Component:
         up, pan = statistics_of(scene, lambda ms, pan: (self._filters.sampled(ms), pan))
-        return _matched(Mix.of(self._weights()), up, pan)
+        return _matched(Mix.of(_ones(up.mean) / len(up.mean)), up, pan)
 
-    def _weights(self) -> Tensor:
-        bands = len(self.optics.sensor.bands)
-        return torch.full((bands,), 1 / bands, dtype=torch.float64)
+
+def _ones(each: Values) -> Values:
+    return library_of(each).ones_like(each)
 
 
 def _matched(mix: Mix, up: Variable, pan: Variable) -> _Component:
@@ -71,33 +73,32 @@ def _matched(mix: Mix, up: Variable, pan: Variable) -> _Component:
 class IHS(_Substitution):
     """F = U + P′ − I, with I the mean of the bands and P matched to it: GIHS. Tu et al. (2001)."""
 
-    def _gain(self, part: _Component) -> Tensor:
-        return torch.ones_like(part.up.mean)
+    def _gain(self, part: _Component) -> Values:
+        return _ones(part.up.mean)
 
     def _fit(self, scene: Tiles) -> LocalFunction:
         part = self._component(scene)
         gain, scale, offset = self._gain(part), part.match.scale, part.match.offset
 
-        def local(ms: Tensor, pan: Tensor) -> Tensor:
-            rest = ms - column(gain, ms) * (part.image(ms, pan) - column(offset, ms))
-            return self.optics.expand(rest).addcmul_(column(gain * scale, ms), pan)
+        def rest(ms: Values, pan: Values) -> Values:
+            return ms - column(gain, ms) * (part.image(ms, pan) - column(offset, ms))
 
-        return local
+        return Sum(self.optics.interpolator, rest, Affine.scaling(gain * scale))
 
 
 class GS(IHS):
     """F = U + g·(P′ − I), with g = cov(U, I) / var(I): Gram-Schmidt. Laben and Brower (2000)."""
 
-    def _gain(self, part: _Component) -> Tensor:
+    def _gain(self, part: _Component) -> Values:
         return part.up.slope(part.intensity)
 
 
 class GSA(GS):
     """Gram-Schmidt with I the regression of the reduced P on M, and P only centred. Aiazzi et al. (2007)."""
 
-    def _gain(self, part: _Component) -> Tensor:
+    def _gain(self, part: _Component) -> Values:
         floor = least_deviation(part.pan, self.optics.ratio)
-        return quotient(part.up.cov(part.intensity), torch.maximum(part.intensity.std, floor) ** 2)
+        return quotient(part.up.cov(part.intensity), larger(part.intensity.std, floor) ** 2)
 
     def _mixed(self, scene: Tiles) -> _Component:
         filters = self._filters
@@ -105,7 +106,7 @@ class GSA(GS):
             scene, lambda ms, pan: (ms, filters.decimated(pan), filters.sampled(ms), pan)
         )
         part = _matched(low.regression(ms), up, pan)
-        return part._replace(match=Affine(torch.ones_like(pan.mean), part.intensity.mean - pan.mean))
+        return part._replace(match=Affine(_ones(pan.mean), part.intensity.mean - pan.mean))
 
 
 class AIHS(_Substitution):
@@ -169,13 +170,11 @@ class Brovey(_Substitution):
         return checked
 
     def _fit(self, scene: Tiles) -> LocalFunction:
-        part, expand = self._component(scene), self.optics.expand
+        part = self._component(scene)
         if self.weights is not None:
-            mix, one = Mix.of(torch.tensor(self.weights, dtype=torch.float64)), torch.ones(1)
-            part = part._replace(image=lambda ms, pan: mix(ms), match=Affine(one, 0 * one))
-        return lambda ms, pan: modulate(
-            expand(ms), part.match(pan), expand(part.image(ms, pan)), part.up.level
-        )
+            mix = Mix.of(like(np.array(self.weights), part.up.mean))
+            part = part._replace(image=lambda ms, pan: mix(ms), match=Affine.scaling(_ones(part.pan.mean)))
+        return Ratio(self.optics.interpolator, part.match, part.image, part.up.level)
 
 
 class BTH(_Substitution):
@@ -186,21 +185,14 @@ class BTH(_Substitution):
 
     def _fit(self, scene: Tiles) -> LocalFunction:
         part, haze = self._hazy(scene)
-        expand = self.optics.expand
+        return Ratio(self.optics.interpolator, part.match, part.image, part.up.level, haze)
 
-        def local(ms: Tensor, pan: Tensor) -> Tensor:
-            h = column(haze, ms)
-            clear = expand(ms - h).clamp_(min=0)
-            return modulate(clear, part.match(pan), expand(part.image(ms, pan)), part.up.level).add_(h)
-
-        return local
-
-    def _hazy(self, scene: Tiles) -> tuple[_Component, Tensor]:
+    def _hazy(self, scene: Tiles) -> tuple[_Component, Values]:
         filters = self._filters
         if self._pan_per_band:
             part = self._component(scene)
             haze = self._haze(scene, part.up)
-            clear = Affine(torch.ones_like(haze), -haze)
+            clear = Affine(_ones(haze), -haze)
             return part._replace(image=lambda ms, pan: clear(self._filters.reduce(pan)), match=clear), haze
         up, low, pan = statistics_of(scene, lambda ms, pan: (filters.sampled(ms), filters.gauss(pan), pan))
         haze = self._haze(scene, up)
@@ -210,7 +202,7 @@ class BTH(_Substitution):
         scale = matched_by_low_pass(pan, low, part.intensity, self.optics.ratio).scale
         return part._replace(match=Affine(scale, part.intensity.mean - scale * low.mean)), haze
 
-    def _haze(self, scene: Tiles, up: Variable) -> Tensor:
+    def _haze(self, scene: Tiles, up: Variable) -> Values:
         """Each band's minimum; for blue, green, red and NIR sensors, a share of its first percentile."""
         sensor = self.optics.sensor
         if len(sensor.ms) != 4:
@@ -218,4 +210,4 @@ class BTH(_Substitution):
         by_wavelength = sorted(range(4), key=lambda band: sensor.ms[band].range_nm or (0, 0))
         shares = [(0.95, 0.45, 0.40, 0.05)[by_wavelength.index(band)] for band in sensor.selection]
         dark = percentile(scene, self._filters.sampled, up, 1)
-        return torch.minimum(dark * dark.new_tensor(shares), dark)
+        return library_of(dark).minimum(dark * like(shares, dark), dark)

@@ -3,9 +3,6 @@
 import math
 
 import numpy as np
-import torch
-import torch.nn.functional as F
-from torch import Tensor
 
 from pansharp_lightning.classical.base import Classical
 from pansharp_lightning.classical.statistics import FLAT, Tiles, column, quotient, statistics_of
@@ -15,6 +12,7 @@ from pansharp_lightning.imaging.cached_tensor import CachedTensor
 from pansharp_lightning.imaging.fusion import LocalFunction
 from pansharp_lightning.imaging.optics import Optics, convolve
 from pansharp_lightning.imaging.polyphase import Filter
+from pansharp_lightning.lazy_torch import Tensor, torch
 
 
 class _GradientModel:
@@ -33,7 +31,9 @@ class _GradientModel:
         a = box(slope.mul_(self.slope)).addcmul_(mean, self.mean, value=-1).mul_(self.precision)
         c = mean.addcmul_(a, self.mean, value=-1)
         excess = start.diff(dim=self.axis).sub_(box(c)).addcmul_(box(a), self.slope, value=-1)
-        return F.pad(excess, (1, 1) if self.axis == -1 else (0, 0, 1, 1)).diff(dim=self.axis)
+        return torch.nn.functional.pad(excess, (1, 1) if self.axis == -1 else (0, 0, 1, 1)).diff(
+            dim=self.axis
+        )
 
 
 def _smoother(weight: float) -> np.ndarray:

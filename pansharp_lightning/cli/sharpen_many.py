@@ -7,8 +7,6 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from pansharp_lightning.cli.sharpen_workers import Failure, SharpenTask, attempt, share_out
 from pansharp_lightning.errors import PansharpError, UserError, shortened, unknown
 from pansharp_lightning.files import make_folder
@@ -18,6 +16,7 @@ from pansharp_lightning.rasters.discovery.scene_list import is_scene_list
 from pansharp_lightning.rasters.scene_files import SceneFiles
 from pansharp_lightning.rasters.writer import Packing, is_finished
 from pansharp_lightning.scenes.fusing.engine import Settings
+from pansharp_lightning.scenes.fusing.workers import default_threads
 from pansharp_lightning.scenes.planning.request import Request, open_checkpoint
 from pansharp_lightning.sensor import named_sensor
 
@@ -66,9 +65,7 @@ def sharpen_many(
     if len(devices) == 1:
         outcomes = ((task, attempt(task, {**options, "device": devices[0]})) for task in tasks)
     else:
-        threads = options["threads"] or max(
-            1, torch.get_num_threads() // max(1, min(len(devices), len(tasks)))
-        )
+        threads = options["threads"] or max(1, default_threads() // max(1, min(len(devices), len(tasks))))
         outcomes = share_out(tasks, devices, {**options, "threads": threads, "progress": False})
     failures: dict[str, Failure] = {}
     written = 0

@@ -20,9 +20,9 @@ from pansharp_lightning.data.samples import Images
 from pansharp_lightning.data.splits import Part, Splitter, warn_of_shared_ground
 from pansharp_lightning.errors import UserError, require_flag, shortened
 from pansharp_lightning.imaging.windows import Window
-from pansharp_lightning.rasters.alignment import check_match
 from pansharp_lightning.rasters.discovery.sensors import choose_sensor, without_empty_bands
 from pansharp_lightning.rasters.image import Nodata
+from pansharp_lightning.rasters.matching import check_match
 from pansharp_lightning.rasters.pair import Pair, Scene
 from pansharp_lightning.rasters.pair_files import PairFiles
 from pansharp_lightning.rasters.products import source_name

@@ -3,24 +3,24 @@
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import ArrayLike
-from torch import Tensor
+
+from pansharp_lightning.lazy_torch import Device, Tensor, torch
 
 
 class CachedTensor:
     """Values that keep a copy for each type and device that they are used with."""
 
-    def __init__(self, values: ArrayLike | Tensor) -> None:
-        self._values = values if isinstance(values, Tensor) else torch.from_numpy(np.array(values))
-        self._copies: dict[tuple[torch.dtype, torch.device], Tensor] = {}
+    def __init__(self, values: "ArrayLike | Tensor") -> None:
+        self._values = values if hasattr(values, "is_cpu") else np.array(values)
+        self._copies: dict[tuple[torch.dtype, Device], Tensor] = {}
 
     def like(self, other: Tensor) -> Tensor:
         """The values in the type of `other`, and on its device. Do not write to them."""
         key = (other.dtype, other.device)
         if key not in self._copies:
             with torch.inference_mode(False):  # a copy made while validating is used in training too
-                self._copies[key] = self._values.to(other, copy=True).contiguous()
+                self._copies[key] = torch.as_tensor(self._values).to(other, copy=True).contiguous()
         return self._copies[key]
 
     def __getstate__(self) -> dict[str, Any]:

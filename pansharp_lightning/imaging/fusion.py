@@ -3,12 +3,10 @@
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple, Protocol, TypeVar
 
-import torch
-from torch import Tensor
-
 from pansharp_lightning.imaging.masks import coarsen, fill_invalid
 from pansharp_lightning.imaging.optics import Optics
 from pansharp_lightning.imaging.windows import Window
+from pansharp_lightning.lazy_torch import Tensor, torch
 
 __all__ = ["Fusion", "LocalFunction", "Tile", "fuse"]
 

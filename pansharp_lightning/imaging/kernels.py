@@ -5,11 +5,10 @@ from collections.abc import Callable
 from functools import cache
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from pansharp_lightning.imaging.cached_tensor import CachedTensor
 from pansharp_lightning.imaging.polyphase import Border, Filter
+from pansharp_lightning.lazy_torch import Tensor, torch
 
 Kernel = Callable[[np.ndarray], np.ndarray]
 
@@ -98,7 +97,7 @@ def gaussian_by_tensor(gains: Tensor, least: float, ratio: int, centre: float) -
 def block_mean(ratio: int, centre: float, down: int, bands: int) -> Filter:
     """A Gaussian of 1/ratio pixels, then the mean of the ratio² block centred at down·i + centre."""
     box = np.clip((ratio + 1) / 2 - np.abs(np.arange(-ratio, ratio + 1) - centre), 0, 1) / ratio
-    taps = np.convolve(box, gaussian((1 / ratio,)).taps[0, 0].numpy())
+    taps = np.convolve(box, gaussian((1 / ratio,)).table[0, 0])
     return Filter(np.tile(taps, (bands, 1, 1)), down=down)
 
 

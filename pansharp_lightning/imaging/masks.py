@@ -1,30 +1,35 @@
 """Validity masks: boolean (..., 1, height, width), true where there is data."""
 
-import torch
-import torch.nn.functional as F
-from torch import Tensor
+from functools import reduce
+from operator import and_
 
+from pansharp_lightning.imaging.arrays import Values, is_numpy, library_of, like, to_numpy
 from pansharp_lightning.imaging.windows import Window
+from pansharp_lightning.lazy_torch import Tensor, torch
 
 
-def all_valid(mask: Tensor) -> bool:
+def all_valid(mask: Values) -> bool:
     """`mask.all()`, which NumPy does ten times as fast on a CPU."""
-    return bool(mask.numpy().all() if mask.is_cpu else mask.all())
+    return bool((mask if is_numpy(mask) or not mask.is_cpu else mask.numpy()).all())
 
 
-def coarsen(mask: Tensor, ratio: int) -> Tensor:
+def coarsen(mask: Values, ratio: int) -> Values:
     """Valid where a whole ratio² block is. The sides must be multiples of `ratio`."""
     if all_valid(mask):
-        return mask[..., ::ratio, ::ratio].clone()
-    return mask.unflatten(-2, (-1, ratio)).all(-2).unflatten(-1, (-1, ratio)).all(-1)
+        return library_of(mask).ones_like(mask[..., ::ratio, ::ratio])
+    *outer, height, width = mask.shape
+    rows = mask.reshape(*outer, height // ratio, ratio, width).all(-2)
+    return reduce(and_, (rows[..., phase::ratio] for phase in range(ratio)))
 
 
-def refine(mask: Tensor, ratio: int) -> Tensor:
+def refine(mask: Values, ratio: int) -> Values:
     """Each pixel repeated over a ratio² block."""
+    if is_numpy(mask):
+        return mask.repeat(ratio, -1).repeat(ratio, -2)
     return mask.repeat_interleave(ratio, -1).repeat_interleave(ratio, -2)
 
 
-def fill_invalid(image: Tensor, mask: Tensor, reach: int, beyond: Tensor | None = None) -> Tensor:
+def fill_invalid(image: Values, mask: Values, reach: int, beyond: Values | None = None) -> Values:
     """Replace invalid pixels, so that a filter across them sees neither nodata nor an edge.
 
     Valid values grow outwards for `reach` pixels, along rows and columns in turn, so that a straight edge is
@@ -32,15 +37,17 @@ def fill_invalid(image: Tensor, mask: Tensor, reach: int, beyond: Tensor | None 
     """
     if all_valid(mask):
         return image
-    filled = torch.where(mask, image, 0)
+    xp = library_of(image)
+    filled = xp.where(mask, image, 0)
     if beyond is None:
-        beyond = filled.sum((-2, -1), keepdim=True) / mask.sum((-2, -1), keepdim=True).clamp(min=1)
+        count = mask.sum(axis=(-2, -1), keepdims=True).clip(min=1)
+        beyond = like(filled.sum(axis=(-2, -1), keepdims=True) / count, image)
     blocks = _edge_blocks(mask, reach) if image.ndim == 3 else None
     if blocks is None:
         return _grown(filled, mask, reach, beyond)
-    result = torch.where(mask, image, beyond)
+    result = xp.where(mask, image, beyond)
     if blocks:
-        pieces = (torch.stack([whole[window.pixels] for _, window in blocks]) for whole in (filled, mask))
+        pieces = (xp.stack([whole[window.pixels] for _, window in blocks]) for whole in (filled, mask))
         for (core, window), piece in zip(
             blocks, _grown(next(pieces), next(pieces), reach, beyond), strict=True
         ):
@@ -48,9 +55,9 @@ def fill_invalid(image: Tensor, mask: Tensor, reach: int, beyond: Tensor | None 
     return result
 
 
-def _edge_blocks(mask: Tensor, reach: int) -> list[tuple[Window, Window]] | None:
+def _edge_blocks(mask: Values, reach: int) -> list[tuple[Window, Window]] | None:
     """The blocks that values grow into, each in a window of one size. None if that is most of the image."""
-    (height, width), flags, size = mask.shape[-2:], mask.cpu().numpy(), max(32, 2 * reach)
+    (height, width), flags, size = mask.shape[-2:], to_numpy(mask), max(32, 2 * reach)
     tall, wide = min(size + 2 * reach, height), min(size + 2 * reach, width)
     blocks = []
     for core in Window(0, 0, height, width).tiles(size):
@@ -61,20 +68,24 @@ def _edge_blocks(mask: Tensor, reach: int) -> list[tuple[Window, Window]] | None
     return blocks if len(blocks) * tall * wide < height * width else None
 
 
-def _grown(filled: Tensor, known: Tensor, reach: int, beyond: Tensor) -> Tensor:
+def _grown(filled: Values, known: Values, reach: int, beyond: Values) -> Values:
+    where = library_of(filled).where
     for dim in (-1, -2) * reach:
-        neighbours = _either_side(known.to(filled.dtype), dim)
-        filled = torch.where(known, filled, _either_side(filled, dim) / neighbours.clamp(min=1))
+        neighbours = _either_side(like(known, filled), dim)
+        filled = where(known, filled, _either_side(filled, dim) / neighbours.clip(min=1))
         known = known | (neighbours > 0)
-    return torch.where(known, filled, beyond)
+    return where(known, filled, beyond)
 
 
-def _either_side(image: Tensor, dim: int) -> Tensor:
-    padded = F.pad(image, (1, 1) if dim == -1 else (0, 0, 1, 1))
-    return padded.narrow(dim, 0, image.shape[dim]) + padded.narrow(dim, 2, image.shape[dim])
+def _either_side(image: Values, dim: int) -> Values:
+    total = library_of(image).zeros_like(image)
+    sums, values = total.swapaxes(dim, -1), image.swapaxes(dim, -1)
+    sums[..., 1:] = values[..., :-1]
+    sums[..., :-1] += values[..., 1:]
+    return total
 
 
 def least_near(image: Tensor, reach: int) -> Tensor:
     """Each band's least value within `reach` pixels along both axes: an erosion."""
-    rows = F.max_pool2d(-image, (2 * reach + 1, 1), 1, (reach, 0))
-    return -F.max_pool2d(rows, (1, 2 * reach + 1), 1, (0, reach))
+    rows = torch.nn.functional.max_pool2d(-image, (2 * reach + 1, 1), 1, (reach, 0))
+    return -torch.nn.functional.max_pool2d(rows, (1, 2 * reach + 1), 1, (0, reach))

@@ -1,42 +1,40 @@
 """Means, covariances and extremes of bands, gathered tile by tile."""
 
-import torch
-from torch import Tensor
+import numpy as np
 
+from pansharp_lightning.imaging.arrays import Values, is_numpy, library_of
 from pansharp_lightning.imaging.masks import all_valid
+from pansharp_lightning.lazy_torch import Device, Tensor, torch
 
 
 class Moments:
-    """The running statistics of a stack of bands, in float64 on `device`, wherever the images lie."""
+    """The running statistics of a stack of bands, in float64 on `device`, wherever the images lie.
 
-    def __init__(self, bands: int, device: torch.device | str = "cpu") -> None:
-        self.count = 0
-        self.mean = torch.zeros(bands, dtype=torch.float64, device=device)
-        self.low = torch.full_like(self.mean, torch.inf)
-        self.high = torch.full_like(self.mean, -torch.inf)
-        self._scatter = self.mean.new_zeros(bands, bands)
+    With no device, they and the images are NumPy arrays.
+    """
 
-    def add(self, image: Tensor, mask: Tensor | None = None) -> None:
+    def __init__(self, bands: int, device: Device | str | None = "cpu") -> None:
+        self.count, self.device = 0, device
+        self.mean: Values = (
+            np.zeros(bands) if device is None else torch.zeros(bands, dtype=torch.float64, device=device)
+        )
+        self.low: Values = self.mean + np.inf
+        self.high: Values = self.mean - np.inf
+        self._scatter: Values = self.mean[:, None] * self.mean
+
+    def add(self, image: Values, mask: Values | None = None) -> None:
         """Count the pixels of a (bands, height, width) image where the (1, height, width) `mask` holds."""
-        self.merge(Moments.of(image, mask, self.mean.device))
+        self.merge(Moments.of(image, mask, self.device))
 
     @classmethod
-    def of(cls, image: Tensor, mask: Tensor | None = None, device: torch.device | str = "cpu") -> "Moments":
-        moments, values = cls(len(image), device), image.flatten(1)
+    def of(cls, image: Values, mask: Values | None = None, device: Device | str | None = "cpu") -> "Moments":
+        moments, values = cls(len(image), None if is_numpy(image) else device), image.reshape(len(image), -1)
         if mask is not None and not all_valid(mask):
-            values = values[:, mask.flatten()]
-        if values.shape[1]:
-            moments.count, moments.low, moments.high = (
-                values.shape[1],
-                values.amin(1).to(device),
-                values.amax(1).to(device),
-            )
-            values = values.to(torch.float64, copy=True)
-            mean = values.mean(1)
-            centred = values.sub_(mean[:, None])
-            # A product of one row with itself is several times as slow as a dot product.
-            scatter = centred @ centred.T if len(image) > 1 else centred[0].dot(centred[0]).reshape(1, 1)
-            moments.mean, moments._scatter = mean.to(device), scatter.to(device)
+            values = values.compress(mask.ravel(), 1) if is_numpy(values) else values[:, mask.flatten()]
+        moments.count = values.shape[1]
+        if moments.count:
+            found = _of_array(values) if is_numpy(values) else [one.to(device) for one in _of_tensor(values)]
+            moments.low, moments.high, moments.mean, moments._scatter = found
         return moments
 
     def merge(self, other: "Moments") -> None:
@@ -44,17 +42,33 @@ class Moments:
         if other.count:
             step, total = other.mean - self.mean, self.count + other.count
             self._scatter = (
-                self._scatter + other._scatter + step.outer(step) * (self.count * other.count / total)
+                self._scatter + other._scatter + step[:, None] * step * (self.count * other.count / total)
             )
             self.mean = self.mean + step * (other.count / total)
-            self.low, self.high = self.low.minimum(other.low), self.high.maximum(other.high)
+            xp = library_of(step)
+            self.low, self.high = xp.minimum(self.low, other.low), xp.maximum(self.high, other.high)
             self.count = total
 
     @property
-    def covariance(self) -> Tensor:
+    def covariance(self) -> Values:
         """The sample covariance, (bands, bands)."""
         return self._scatter / max(self.count - 1, 1)
 
     @property
-    def std(self) -> Tensor:
-        return self.covariance.diagonal().sqrt()
+    def std(self) -> Values:
+        return library_of(self.mean).sqrt(self.covariance.diagonal())
+
+
+def _of_tensor(values: Tensor) -> list[Tensor]:
+    centred = values.to(torch.float64, copy=True)
+    mean = centred.mean(1)
+    centred.sub_(mean[:, None])
+    # A product of one row with itself is several times as slow as a dot product.
+    scatter = centred @ centred.T if len(values) > 1 else centred[0].dot(centred[0]).reshape(1, 1)
+    return [values.amin(1), values.amax(1), mean, scatter]
+
+
+def _of_array(values: np.ndarray) -> list[np.ndarray]:
+    from pansharp_lightning.compiled.pixels import moments
+
+    return [values.min(1), values.max(1), *moments(values)]

@@ -5,12 +5,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import ClassVar
 
-import torch
-from torch import Tensor
-
 from pansharp_lightning.errors import UserError, unknown
 from pansharp_lightning.imaging import kernels
 from pansharp_lightning.imaging.polyphase import Filter, pad
+from pansharp_lightning.lazy_torch import Tensor, torch
 from pansharp_lightning.sensor import Sensor
 
 __all__ = ["CONVENTIONS", "Optics", "make_optics"]
@@ -91,6 +89,11 @@ class Optics(ABC):
 
     @abstractmethod
     def _interpolator(self) -> Filter: ...
+
+    @property
+    def interpolator(self) -> Filter:
+        """The filter of `expand`."""
+        return self._interpolator()
 
     def reduce_by_tensor(self, image: Tensor, gains: Tensor, least: float) -> Tensor:
         """`reduce` with gains that change in training. On a GPU, the host does not wait to read them.

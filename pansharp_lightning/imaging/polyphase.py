@@ -1,19 +1,24 @@
 """Separable filters that may also enlarge or reduce, run as small matrix products.
 
 A product with a block of the filter's banded matrix is several times as fast on a CPU as a depthwise
-convolution, works in any floating-point type, and never drops to TF32 on a GPU.
+convolution, works in any floating-point type, and never drops to TF32 on a GPU. NumPy arrays go through
+compiled loops instead.
 """
 
-from functools import cached_property
-from typing import Literal
+from functools import cached_property, lru_cache
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
-import torch
-import torch.nn.functional as F
 from numpy.typing import ArrayLike
-from torch import Tensor
 
+from pansharp_lightning import compiled
+from pansharp_lightning.imaging.arrays import Values, is_numpy, library_of, through_torch
 from pansharp_lightning.imaging.cached_tensor import CachedTensor
+from pansharp_lightning.imaging.windows import Window
+from pansharp_lightning.lazy_torch import Tensor, torch
+
+if TYPE_CHECKING:
+    from pansharp_lightning.compiled.filters import Banded
 
 Border = Literal["symmetric", "reflect", "replicate", "circular"]
 
@@ -21,18 +26,15 @@ _BLOCK = 32  # input samples that a product steps over; enlarging, it gives half
 _ONE_THREAD = 2**18  # multiplications above which NumPy's BLAS would start threads that fight PyTorch's
 
 
-def border_indices(start: int, stop: int, size: int, border: Border, device: torch.device) -> Tensor:
-    """The samples of an axis of `size` that stand for positions `start` to `stop`, however far outside."""
-    positions = torch.arange(start, stop, device=device)
+def border_indices(positions: Values, size: int, border: Border) -> Values:
+    """The samples of an axis of `size` that stand for these positions, however far outside."""
     if border == "replicate":
-        return positions.clamp(0, size - 1)
+        return positions.clip(0, size - 1)
     if border == "circular":
         return positions % size
-    if border == "reflect":
-        folded = positions % max(2 * size - 2, 1)
-        return torch.minimum(folded, 2 * size - 2 - folded)
-    folded = positions % (2 * size)
-    return torch.minimum(folded, 2 * size - 1 - folded)
+    period = max(2 * size - 2, 1) if border == "reflect" else 2 * size
+    folded = positions % period
+    return library_of(folded).minimum(folded, period - (border != "reflect") - folded)
 
 
 def pad_axis(image: Tensor, dim: int, before: int, after: int, border: Border) -> Tensor:
@@ -40,8 +42,10 @@ def pad_axis(image: Tensor, dim: int, before: int, after: int, border: Border) -
     if before == after == 0:
         return image
     size = image.shape[dim]
-    head = image.index_select(dim, border_indices(-before, 0, size, border, image.device))
-    tail = image.index_select(dim, border_indices(size, size + after, size, border, image.device))
+    head, tail = (
+        image.index_select(dim, border_indices(torch.arange(*span, device=image.device), size, border))
+        for span in ((-before, 0), (size, size + after))
+    )
     return torch.cat([head, image, tail], dim)
 
 
@@ -74,16 +78,24 @@ class Filter:
     """
 
     def __init__(
-        self, taps: ArrayLike | Tensor, first: int | None = None, down: int = 1, border: Border = "symmetric"
+        self,
+        taps: "ArrayLike | Tensor",
+        first: int | None = None,
+        down: int = 1,
+        border: Border = "symmetric",
     ) -> None:
-        self.taps = (
-            taps if isinstance(taps, Tensor) else torch.from_numpy(np.array(taps, np.float64, ndmin=3))
-        )
-        _, self.up, self.length = self.taps.shape
+        table: Values = taps if hasattr(taps, "is_cpu") else np.array(taps, np.float64, ndmin=3)
+        self.table = table
+        """The taps, as a NumPy array unless they were given as a tensor."""
+        _, self.up, self.length = self.table.shape
         self.first = -(self.length // 2) if first is None else first
         self.down = down
         self.border = border
         self._steps = max(4, _BLOCK // (2 * self.up if self.up > 1 else down))
+
+    @property
+    def taps(self) -> Tensor:
+        return torch.as_tensor(self.table)
 
     @property
     def reach(self) -> int:
@@ -91,9 +103,27 @@ class Filter:
         return max(-self.first, self.first + self.length - self.down, 0)
 
     def __call__(self, image: Tensor) -> Tensor:
+        if is_numpy(image):
+            return self._of_array(image)
         # The pass along columns needs no transposing, so it takes the larger image.
         first, second = (-2, -1) if self.down > self.up else (-1, -2)
         return self.along(self.along(image, first), second)
+
+    def _of_array(self, image: Values) -> Values:
+        if not (image.dtype == np.float32 and image.ndim == 3 and compiled.available()):
+            return through_torch(self, image)
+        from pansharp_lightning.compiled.filters import across, down
+
+        whole = Window(0, 0, *(-(-side // self.down) * self.up for side in image.shape[1:]))
+        rows, cols = self.matrices(image.shape, whole)
+        result = across(down(image, rows), cols) if self.down > self.up else down(across(image, cols), rows)
+        return result[..., : whole.width]
+
+    def matrices(self, shape: tuple[int, ...], wanted: Window) -> tuple["Banded", "Banded"]:
+        """For the compiled loops, down and across: from an image of `shape` to a window of the result."""
+        return _banded(self, shape[-2], *wanted.ranges[0], -2), _banded(
+            self, shape[-1], *wanted.ranges[1], -1
+        )
 
     def along(self, image: Tensor, dim: int) -> Tensor:
         """Filter along one axis only: -1 within each row, -2 within each column."""
@@ -122,5 +152,18 @@ class Filter:
     def _matrix(self) -> CachedTensor:
         """(bands, inputs, outputs) of one block: each step's taps lie `down` rows below the last one's."""
         slack = (self._steps - 1) * self.down
-        steps = F.pad(self.taps, (slack, slack)).unfold(2, slack + self.length, self.down).flip(2)
+        steps = (
+            torch.nn.functional.pad(self.taps, (slack, slack))
+            .unfold(2, slack + self.length, self.down)
+            .flip(2)
+        )
         return CachedTensor(steps.permute(0, 3, 2, 1).flatten(2))
+
+
+@lru_cache(128)
+def _banded(taps: Filter, size: int, start: int, stop: int, axis: int) -> "Banded":
+    from pansharp_lightning.compiled.filters import banded
+
+    cell, phase = np.divmod(np.arange(start, stop), taps.up)
+    positions = (taps.down * cell + taps.first)[:, None] + np.arange(taps.length)
+    return banded(border_indices(positions, size, taps.border), taps.table[:, phase], size, axis)

@@ -3,12 +3,14 @@
 import importlib
 import inspect
 from collections.abc import Collection, Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from pansharp_lightning.errors import UserError, unknown
 from pansharp_lightning.files import conf_dir
-from pansharp_lightning.losses import Loss
 from pansharp_lightning.yaml_files import read_yaml
+
+if TYPE_CHECKING:
+    from pansharp_lightning.losses import Loss
 
 Classes = type | tuple[type, ...]
 
@@ -65,7 +67,9 @@ def require_known(group: str, given: Iterable[str], known: Collection[str], wher
             raise unknown("key", f"{group}.{key}", [f"{group}.{name}" for name in known], where)
 
 
-def build_loss(config: Mapping[str, Any], group: str = "loss") -> Loss:
+def build_loss(config: Mapping[str, Any], group: str = "loss") -> "Loss":
+    from pansharp_lightning.losses import Loss
+
     spec = Spec.from_config(group, config)
     if isinstance(parts := spec.options.get("parts"), dict):
         spec.options["parts"] = {name: build_loss(one, f"loss.parts.{name}") for name, one in parts.items()}

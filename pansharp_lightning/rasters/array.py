@@ -4,13 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from affine import Affine
 from rasterio.enums import ColorInterp
-from torch import Tensor
 
 from pansharp_lightning.errors import UserError
 from pansharp_lightning.imaging.windows import Window
+from pansharp_lightning.lazy_torch import torch
 from pansharp_lightning.rasters.grid import Grid
 from pansharp_lightning.rasters.image import Image, Nodata
 from pansharp_lightning.rasters.metadata import BandInfo
@@ -27,12 +26,12 @@ class Array(Image):
     def __init__(
         self, name: str, data: Any, nodata: Nodata = "auto", channel_axis: int | None = None
     ) -> None:
-        if not isinstance(data, Tensor | np.ndarray):
+        if not (isinstance(data, np.ndarray) or torch.is_tensor(data)):
             raise UserError(
                 f"{name} is {type(data).__name__}. Give every image as an array. For files, there is "
                 "sharpen_files, and assess takes each as a path."
             )
-        real = not data.is_complex() if isinstance(data, Tensor) else data.dtype.kind in "biuf"
+        real = data.dtype.kind in "biuf" if isinstance(data, np.ndarray) else not data.is_complex()
         if not real or data.ndim not in (2, 3) or 0 in data.shape:
             raise UserError(
                 f"{name} is {data.dtype} of shape {tuple(data.shape)}, but must be one image of real "
@@ -56,7 +55,7 @@ class Array(Image):
 
     def stored(self, window: Window, bands: Sequence[int]) -> np.ndarray:
         part = self._data[window.pixels][list(bands)]
-        if isinstance(part, Tensor):
+        if not isinstance(part, np.ndarray):
             return part.detach().cpu().to(torch.float32).contiguous().numpy()
         with np.errstate(over="ignore"):
             return np.ma.filled(part.astype(np.float32, order="C", copy=False), np.nan)
@@ -78,4 +77,4 @@ def check_axis(channel_axis: object) -> int:
 
 def with_bands_at(image: Any, axis: int, to: int) -> Any:
     """A view of an array or tensor, with the axis of its bands moved."""
-    return image.movedim(axis, to) if isinstance(image, Tensor) else np.moveaxis(image, axis, to)
+    return np.moveaxis(image, axis, to) if isinstance(image, np.ndarray) else image.movedim(axis, to)

@@ -5,11 +5,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import torch
-from torch import Tensor
 
+from pansharp_lightning import compiled
 from pansharp_lightning.errors import UserError
+from pansharp_lightning.imaging.arrays import Values, to_numpy
 from pansharp_lightning.imaging.masks import all_valid
+
+_MANY = 2**18  # values: fewer are not worth loading the compiled loop for
 
 
 @dataclass(frozen=True)
@@ -37,36 +39,45 @@ class Encoding:
                 f"The MS's type, {self.dtype}, cannot hold nodata {self.nodata:g}. Choose another."
             )
 
-    def __call__(self, values: Tensor, mask: Tensor) -> np.ndarray:
-        """`values`, which are overwritten, as an array of the type. `mask` marks the valid pixels."""
-        added = values.new_tensor(self.added)[:, None, None] if any(self.added) else None
-        if added is not None:  # rounding comes first, so that the offset cannot tip it
-            values = (values if self.dtype.kind == "f" else values.round_()).sub_(added)
-        if self.dtype.kind != "f":
-            values = self._whole(values)
-        elif self.nodata is not None and abs(self.nodata) < 1e38:
-            step = max(abs(self.nodata) * 1e-5, 1e-30)  # GDAL allows for rounding when it compares floats
-            near = (values - self.nodata).abs_() < step
-            values.masked_fill_(near, self.nodata - math.copysign(step, self.nodata or -1))
-        array = values.cpu().numpy().astype(self.dtype, copy=False)
+    def __call__(self, values: Values, mask: Values) -> np.ndarray:
+        """`values`, which may be overwritten, as an array of the type. `mask` marks the valid pixels."""
+        values = to_numpy(values)
+        added = np.array(self.added or [0] * len(values), values.dtype)
+        array = self._floats(values, added) if self.dtype.kind == "f" else self._whole(values, added)
         if not all_valid(mask):
-            np.copyto(array, self.dtype.type(self.nodata or 0), where=~mask.numpy())
+            np.copyto(array, self.dtype.type(self.nodata or 0), where=~to_numpy(mask))
         array[list(self.empty)] = self.nodata or 0
         return array
 
-    def _whole(self, values: Tensor) -> Tensor:
-        limits = np.iinfo(self.dtype)
+    def _floats(self, values: np.ndarray, added: np.ndarray) -> np.ndarray:
+        if added.any():
+            values -= added[:, None, None]
+        if self.nodata is not None and abs(self.nodata) < 1e38:
+            step = max(abs(self.nodata) * 1e-5, 1e-30)  # GDAL allows for rounding when it compares floats
+            values[abs(values - self.nodata) < step] = self.nodata - math.copysign(step, self.nodata or -1)
+        return values.astype(self.dtype, copy=False)
+
+    def _whole(self, values: np.ndarray, added: np.ndarray) -> np.ndarray:
+        limits, nodata = np.iinfo(self.dtype), self.nodata
         low, high = max(limits.min, -(2**53)), min(limits.max, 2**53)
         if self.bits is not None:
             high = min(high, 2**self.bits - 1)
+        amid = nodata is not None and low < nodata < high
+        low, high = low + (nodata == low), high - (nodata == high)
+        plain = not amid and self.dtype.itemsize <= 2 and values.dtype == np.float32 and not (added % 1).any()
+        if plain and values.size >= _MANY and compiled.available():
+            from pansharp_lightning.compiled.pixels import rounded
+
+            return rounded(values, added, low, high, self.dtype)
+        if added.any():  # rounding comes first, so that the offset cannot tip it
+            values = values.round() - added[:, None, None]
         if self.dtype.itemsize > 2:  # float32 cannot hold these limits
-            values = values.double()
-        nodata = self.nodata
-        values = values.clamp_(low + (nodata == low), high - (nodata == high))
-        if nodata is not None and low < nodata < high:
-            near = (values - nodata).abs_() <= 0.5
-            values[near] = nodata + torch.where(values[near] < nodata, -1, 1).to(values.dtype)
-        return values.round_()
+            values = values.astype(np.float64)
+        values.clip(low, high, out=values)
+        if nodata is not None and amid:
+            near = abs(values - nodata) <= 0.5
+            values[near] = nodata + np.where(values[near] < nodata, -1, 1)
+        return values.round(out=values).astype(self.dtype)
 
 
 def holds(dtype: np.dtype, value: float) -> bool:

@@ -7,11 +7,10 @@ from numbers import Real
 from typing import Literal
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from pansharp_lightning.errors import UserError
 from pansharp_lightning.imaging.windows import Window, spread
+from pansharp_lightning.lazy_torch import Tensor, torch
 from pansharp_lightning.rasters.fill import CERTAIN, HUGE, Fill, Zeros
 from pansharp_lightning.rasters.grid import Grid
 from pansharp_lightning.rasters.metadata import BandInfo, SensorModel
@@ -73,6 +72,13 @@ class Image(ABC):
         """It opens again when it is read."""
 
     def read(self, window: Window, bands: Sequence[int] | None = None) -> tuple[Tensor, Tensor]:
+        """`read_arrays`, as tensors."""
+        values, valid = self.read_arrays(window, bands)
+        return torch.from_numpy(values), torch.from_numpy(valid)
+
+    def read_arrays(
+        self, window: Window, bands: Sequence[int] | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Float32 values (bands, height, width), zero where invalid, and their mask (1, height, width).
 
         `bands` count from 0. The window may reach outside the image, where nothing is valid. A radiometric
@@ -88,7 +94,7 @@ class Image(ABC):
             if inside.area:
                 part = inside.within(window).pixels
                 values[part], valid[part] = self._read_inside(inside, bands)
-        return torch.from_numpy(values), torch.from_numpy(valid)
+        return values, valid
 
     def _read_inside(self, window: Window, bands: list[int]) -> tuple[np.ndarray, np.ndarray]:
         raw, valid = self.stored(window, bands), self._marked_valid(window)

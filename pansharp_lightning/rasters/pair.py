@@ -1,15 +1,16 @@
 """A guide and its MS, read on grids that nest exactly."""
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import Literal, NamedTuple, Protocol, Self
 
 import rasterio
-from torch import Tensor
 
 from pansharp_lightning.errors import UserError
 from pansharp_lightning.imaging.masks import all_valid
 from pansharp_lightning.imaging.windows import Window
+from pansharp_lightning.lazy_torch import Tensor
 from pansharp_lightning.rasters.grid import TOLERANCE, Grid
 from pansharp_lightning.rasters.pair_files import PairFiles
 from pansharp_lightning.rasters.raster import block_cache
@@ -73,6 +74,13 @@ class Pair:
             )
         self.coarse_grid = self.grid.coarsened(self.ratio)
         self.bounds = self.coarse_grid.bounds
+        self._arrays = False
+
+    def in_numpy(self) -> Self:
+        """A view that reads NumPy arrays in place of tensors, and so needs no torch."""
+        view = copy.copy(self)
+        view._arrays = True
+        return view
 
     def _on_ms(self) -> tuple[Grid, Window]:
         coarse = self.files.ms.grid
@@ -102,11 +110,11 @@ class Pair:
     def read_ms(self, window: Window, bands: Sequence[int] | None = None) -> tuple[Tensor, Tensor]:
         """The bands in use, or these of them, and their mask on the fine grid. It may leave `bounds`."""
         positions = self.bands if bands is None else [self.bands[band] for band in bands]
-        return self.files.ms.read(self.coarse_grid, window, positions, self.ratio)
+        return self.files.ms.read(self.coarse_grid, window, positions, self.ratio, self._arrays)
 
     def read_guide(self, window: Window) -> tuple[Tensor, Tensor]:
         """A window of the fine grid, and its mask."""
-        return self.files.guide.read(self.grid, window)
+        return self.files.guide.read(self.grid, window, arrays=self._arrays)
 
     def block_cache(self, rows: int) -> rasterio.Env:
         """A context that bounds GDAL's memory while windows of `rows` MS pixels are read row by row."""

@@ -6,8 +6,6 @@ from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from pansharp_lightning.imaging.windows import Window, spread
 from pansharp_lightning.rasters.image import Image
@@ -40,18 +38,22 @@ class Original:
         counts = down.count(image.grid.height), across.count(image.grid.width)
         self.grid = image.grid.regridded(*counts, down.length, across.length, down.start, across.start)
 
-    def read(self, window: Window, bands: Sequence[int] | None = None) -> tuple[Tensor, Tensor]:
+    def read_arrays(
+        self, window: Window, bands: Sequence[int] | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         rows, cols = (
-            torch.from_numpy(runs.pixels(start, stop - start, size)).long()
+            runs.pixels(start, stop - start, size).astype(int)
             for runs, (start, stop), size in zip(self.runs, window.ranges, self._image.grid[:2], strict=True)
         )
         top, left = int(rows.min()), int(cols.min())
         rows, cols = rows - top, cols - left
-        values, valid = self._image.read(Window(top, left, int(rows.max()) + 1, int(cols.max()) + 1), bands)
-        mask = torch.zeros(1, window.height, window.width, dtype=torch.bool)
+        values, valid = self._image.read_arrays(
+            Window(top, left, int(rows.max()) + 1, int(cols.max()) + 1), bands
+        )
+        mask = np.zeros((1, window.height, window.width), bool)
         mask[window.clipped(self.grid.bounds).within(window).pixels] = True
-        mask &= valid[:, rows].all(1)[..., cols].all(2)
-        return values[:, rows[1]][..., cols[1]] * mask, mask
+        mask &= np.asarray(valid[:, rows].all(1))[..., cols].all(2)
+        return values.take(rows[1], 1).take(cols[1], 2) * mask, mask
 
 
 def original(image: Image) -> Original | None:
@@ -73,7 +75,7 @@ def _edges(image: Image, bands: Sequence[int], windows: Iterable[Window]) -> lis
     changed, compared = ([np.zeros(size) for size in image.grid[:2]] for _ in range(2))
     for window in windows:
         window = Window(window.row - 1, window.col - 1, window.height + 1, window.width + 1)
-        values, valid = (part.numpy() for part in image.read(window, bands))
+        values, valid = image.read_arrays(window, bands)
         for axis, (start, stop) in enumerate(window.ranges):
             both = valid[0, 1:, 1:] & (valid[0, 1:, :-1] if axis else valid[0, :-1, 1:])
             differs = (values[:, 1:, 1:] != (values[:, 1:, :-1] if axis else values[:, :-1, 1:])).any(0)

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
-import torch
-from torch import Tensor
 
+from pansharp_lightning.imaging.arrays import Values, is_numpy, library_of, like
 from pansharp_lightning.imaging.kernels import cubic, lagrange
 from pansharp_lightning.imaging.masks import all_valid, fill_invalid, refine
 from pansharp_lightning.imaging.windows import Window
+from pansharp_lightning.lazy_torch import torch
 from pansharp_lightning.rasters.grid import TOLERANCE, Grid
 
 _RADIUS = 6  # of the polynomial between parallel grids; other grids get a cubic
@@ -23,36 +23,52 @@ class Readable(Protocol):
 
     grid: Grid
 
-    def read(self, window: Window, bands: Sequence[int] | None = None) -> tuple[Tensor, Tensor]: ...
+    def read_arrays(
+        self, window: Window, bands: Sequence[int] | None = None
+    ) -> tuple[np.ndarray, np.ndarray]: ...
 
 
 def read_on(
-    raster: Readable, grid: Grid, window: Window, bands: Sequence[int] | None = None, mask_ratio: int = 1
-) -> tuple[Tensor, Tensor]:
+    raster: Readable,
+    grid: Grid,
+    window: Window,
+    bands: Sequence[int] | None = None,
+    mask_ratio: int = 1,
+    arrays: bool = False,
+) -> tuple[Values, Values]:
     """Like `raster.read`, for a window of `grid`, whose pixels are no larger than the raster's detail.
 
     Pixels that the two grids share are copied; others are interpolated from valid pixels alone. The mask is
     on a grid `mask_ratio` times as fine, and holds where a pixel's centre falls in a valid one of the raster.
+    With `arrays` they are NumPy's, and compiled loops interpolate them.
     """
+
+    def read(part: Window) -> tuple[Values, Values]:
+        values, valid = raster.read_arrays(part, bands)
+        return (values, valid) if arrays else (torch.from_numpy(values), torch.from_numpy(valid))
+
+    def all_true() -> Values:
+        mask = np.ones((1, window.height * mask_ratio, window.width * mask_ratio), bool)
+        return mask if arrays else torch.from_numpy(mask)
+
     offset = raster.grid.offset_of(grid)
     if offset is not None:
-        values, valid = raster.read(window.moved(*offset), bands)
+        values, valid = read(window.moved(*offset))
         if mask_ratio > 1:
-            shape = (1, window.height * mask_ratio, window.width * mask_ratio)
-            valid = valid.new_ones(shape) if all_valid(valid) else refine(valid, mask_ratio)
+            valid = all_true() if all_valid(valid) else refine(valid, mask_ratio)
         return values, valid
 
     rows, cols = _centres(raster.grid, grid, window, 1)
     top, left = math.floor(rows.min()), math.floor(cols.min())
     needed = Window(top, left, math.ceil(rows.max()) - top + 1, math.ceil(cols.max()) - left + 1)
     source = needed.grown(_RADIUS + _FILL)
-    values, valid = raster.read(source, bands)
+    values, valid = read(source)
     values = fill_invalid(values, valid, _FILL)
     interpolate = _separable if raster.grid.parallel_to(grid) else _scattered
     values = interpolate(values, rows - source.row - 0.5, cols - source.col - 0.5)
 
     if all_valid(valid):
-        return values, valid.new_ones(1, window.height * mask_ratio, window.width * mask_ratio)
+        return values, all_true()
     rows, cols = _centres(raster.grid, grid, window, mask_ratio)
     row_index = _holding(rows, raster.grid.height) - source.row
     return values, valid[:, row_index, _holding(cols, raster.grid.width) - source.col]
@@ -76,30 +92,42 @@ def _centres(source: Grid, grid: Grid, window: Window, ratio: int) -> tuple[np.n
     return down @ exact_rows @ across.T, down @ exact_cols @ across.T
 
 
-def _holding(positions: np.ndarray, size: int) -> Tensor:
+def _holding(positions: np.ndarray, size: int) -> np.ndarray:
     """The pixel that holds each position. One on the raster's very edge counts as inside."""
     index = np.floor(positions + TOLERANCE)
-    return torch.from_numpy(np.where(np.abs(positions - size) <= TOLERANCE, size - 1, index)).long()
+    return np.where(np.abs(positions - size) <= TOLERANCE, size - 1, index).astype(int)
 
 
-def _separable(values: Tensor, rows: np.ndarray, cols: np.ndarray) -> Tensor:
-    def matrix(positions: np.ndarray, size: int) -> Tensor:
-        nodes = np.floor(positions).astype(int)[:, None] + np.arange(1 - _RADIUS, _RADIUS + 1)
-        weights = np.zeros((len(positions), size), np.float32)
-        np.put_along_axis(weights, nodes, lagrange(positions[:, None] - nodes, _RADIUS), 1)
+def _separable(values: Values, rows: np.ndarray, cols: np.ndarray) -> Values:
+    (height, width), down, across = values.shape[-2:], _polynomial(rows.ravel()), _polynomial(cols.ravel())
+    if is_numpy(values):
+        from pansharp_lightning.compiled import filters
+
+        wide = filters.across(values, filters.banded(*across, width, -1))
+        return filters.down(wide, filters.banded(*down, height, -2))[..., : cols.size]
+
+    def matrix(nodes: np.ndarray, taps: np.ndarray, size: int) -> Values:
+        weights = np.zeros((len(nodes), size), np.float32)
+        np.put_along_axis(weights, nodes, taps[0], 1)
         return torch.from_numpy(weights)
 
-    return matrix(rows.ravel(), values.shape[-2]) @ values @ matrix(cols.ravel(), values.shape[-1]).T
+    return matrix(*down, height) @ values @ matrix(*across, width).T
 
 
-def _scattered(values: Tensor, rows: np.ndarray, cols: np.ndarray) -> Tensor:
-    def taps(positions: np.ndarray) -> list[tuple[Tensor, Tensor]]:
+def _polynomial(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The pixels that each position is interpolated from, and their (1, positions, pixels) weights."""
+    nodes = np.floor(positions).astype(int)[:, None] + np.arange(1 - _RADIUS, _RADIUS + 1)
+    return nodes, lagrange(positions[:, None] - nodes, _RADIUS)[None]
+
+
+def _scattered(values: Values, rows: np.ndarray, cols: np.ndarray) -> Values:
+    xp = library_of(values)
+
+    def taps(positions: np.ndarray) -> list[tuple[Values, Values]]:
         nodes = [np.floor(positions) + step for step in range(-1, 3)]
-        return [
-            (torch.from_numpy(at).long(), torch.from_numpy(cubic(positions - at)).float()) for at in nodes
-        ]
+        return [(xp.asarray(at.astype(int)), like(cubic(positions - at), values)) for at in nodes]
 
-    result = values.new_zeros(len(values), *rows.shape)
+    result = xp.zeros((len(values), *rows.shape), dtype=values.dtype)
     across = taps(cols)
     for row, row_weight in taps(rows):
         for col, col_weight in across:

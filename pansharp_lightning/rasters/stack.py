@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
+from operator import and_
 from pathlib import Path
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from pansharp_lightning.errors import UserError
+from pansharp_lightning.imaging.arrays import Values, library_of
 from pansharp_lightning.imaging.windows import Window
 from pansharp_lightning.rasters.grid import Grid
 from pansharp_lightning.rasters.image import Image, Nodata
@@ -139,21 +140,29 @@ class Stack:
         self._coarser = self.grid.regridded(height, width, factor, factor)
 
     def read(
-        self, grid: Grid, window: Window, bands: Sequence[int] | None = None, mask_ratio: int = 1
-    ) -> tuple[Tensor, Tensor]:
+        self,
+        grid: Grid,
+        window: Window,
+        bands: Sequence[int] | None = None,
+        mask_ratio: int = 1,
+        arrays: bool = False,
+    ) -> tuple[Values, Values]:
         """Like `read_on`, with `bands` counted through all the files. Valid where every band is."""
         bands = list(range(self.count) if bands is None else bands)
         parts, order, start = [], [], 0
         for raster, view in zip(self.rasters, self._views, strict=True):
             own = [band for band in bands if start <= band < start + raster.count]
             if own:
-                parts.append(read_on(view, grid, window, [band - start for band in own], mask_ratio))
+                parts.append(read_on(view, grid, window, [band - start for band in own], mask_ratio, arrays))
                 order += own
             start += raster.count
         if len(parts) == 1:
             return parts[0]
-        values, masks = (torch.cat(part) for part in zip(*parts, strict=True))
-        return values[[order.index(band) for band in bands]], masks.all(0, keepdim=True)
+        values, masks = zip(*parts, strict=True)
+        joined = library_of(values[0]).concatenate(values)
+        return joined if order == bands else joined[[order.index(band) for band in bands]], reduce(
+            and_, masks
+        )
 
     def close(self) -> None:
         for raster in self.rasters:

@@ -4,12 +4,11 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple
 
-import torch
-from torch import Tensor
-
+from pansharp_lightning.imaging.arrays import Values, library_of, to_numpy
 from pansharp_lightning.imaging.fusion import FILL_REACH, Tile
 from pansharp_lightning.imaging.masks import all_valid, coarsen, fill_invalid
 from pansharp_lightning.imaging.windows import Window, spread
+from pansharp_lightning.lazy_torch import Device, Tensor, torch
 from pansharp_lightning.rasters.pair import PairData, Scene
 
 
@@ -25,6 +24,8 @@ class Cut(NamedTuple):
 class Tiler:
     """Reads windows with a margin of `reach` MS pixels, fills their nodata and moves them to `device`.
 
+    With no device, its tiles hold NumPy arrays.
+
     `levels` fills the MS and the guide far from any valid pixel, and is the same for every tile. With
     `wraps`, a tile at a border of the scene also gets a strip from the opposite border, joined on at its
     inner side: the tile's two ends are then the scene's, and filters that wrap around or mirror there both
@@ -35,13 +36,24 @@ class Tiler:
         self,
         scene: Scene,
         reach: int,
-        device: torch.device,
-        levels: tuple[Tensor, Tensor] | None = None,
+        device: Device | str | None,
+        levels: tuple[Values, Values] | None = None,
         wraps: bool = False,
     ) -> None:
-        self.scene, self.reach, self.device = scene, reach, device
-        self._levels = (None, None) if levels is None else tuple(level.to(device) for level in levels)
+        self.scene, self.reach, self._device = scene, reach, device
+        self._levels = (None, None) if levels is None else tuple(map(self._placed, levels))
         self._wraps = wraps
+
+    @property
+    def device(self) -> Device:
+        return torch.device(self._device or "cpu")
+
+    @property
+    def in_numpy(self) -> bool:
+        return self._device is None
+
+    def _placed(self, values: Values) -> Values:
+        return to_numpy(values) if self._device is None else values.to(self._device)
 
     def cut(self, window: Window) -> Cut:
         ratio = self.scene.ratio
@@ -49,12 +61,12 @@ class Tiler:
         whole = all_valid(mask)
         if not whole:  # a filled pixel looks further still
             (ms, guide, mask), core = self._read(window, self.reach + FILL_REACH)
-        ms, guide = ms.to(self.device), guide.to(self.device)
+        ms, guide = self._placed(ms), self._placed(guide)
         core_mask = mask[core.scaled(ratio).pixels]
-        counted = torch.zeros_like(ms[:1], dtype=torch.bool)
-        counted[core.pixels] = True if whole else coarsen(core_mask, ratio).to(self.device)
+        counted = library_of(ms).zeros_like(ms[:1], dtype=bool)
+        counted[core.pixels] = True if whole else self._placed(coarsen(core_mask, ratio))
         if not whole and bool(core_mask.any()):
-            mask = mask.to(self.device)
+            mask = self._placed(mask)
             ms = fill_invalid(ms, ~coarsen(~mask, ratio), FILL_REACH, self._levels[0])
             guide = fill_invalid(guide, mask, FILL_REACH * ratio, self._levels[1])
         return Cut(Tile(ms, guide, counted), core, core_mask)
@@ -68,7 +80,8 @@ class Tiler:
         pieces = [[self.scene.read(Window(r.start, c.start, len(r), len(c))) for c in cols] for r in rows]
         if len(rows) == len(cols) == 1:
             return pieces[0][0], core
-        joined = (torch.cat([torch.cat([p[n] for p in line], -1) for line in pieces], -2) for n in range(3))
+        join = library_of(pieces[0][0].ms).concatenate
+        joined = (join([join([p[n] for p in line], -1) for line in pieces], -2) for n in range(3))
         return PairData(*joined), core
 
     def _spans(self, start: int, stop: int, size: int, margin: int) -> tuple[list[range], int]:

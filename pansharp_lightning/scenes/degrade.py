@@ -13,11 +13,11 @@ from pansharp_lightning.errors import UserError
 from pansharp_lightning.imaging.masks import all_valid
 from pansharp_lightning.imaging.wald import degrade_valid, wald_margin
 from pansharp_lightning.imaging.windows import Window
-from pansharp_lightning.rasters.alignment import check_match
 from pansharp_lightning.rasters.discovery.one_scene import find_scene, one_pair
 from pansharp_lightning.rasters.encoding import Encoding
 from pansharp_lightning.rasters.grid import Grid
 from pansharp_lightning.rasters.image import Nodata
+from pansharp_lightning.rasters.matching import check_match
 from pansharp_lightning.rasters.metadata import CONVENTION_TAG, MAX_VALUE_TAG, RATIO_TAG, OutputMetadata
 from pansharp_lightning.rasters.pair import Pair
 from pansharp_lightning.rasters.stack import Paths

@@ -50,7 +50,7 @@ def _tie_points(scene: Scene, optics: Optics) -> Iterator[tuple[Tensor, Tensor]]
         around = core.grown(reach).clipped(bounds)
         tile = tiler.cut(around).tile
         if tile.counted[core.within(around).pixels].float().mean() > 0.5:
-            products, pixels = correlate(tile, optics, reach, core.within(around))
+            products, pixels = map(torch.from_numpy, correlate(tile, optics, reach, core.within(around)))
             if bool(pixels.any()):
                 peaks = (products / pixels.clamp(min=_SIDE**2 / 4).sqrt()).flatten(1).argmax(1)
                 offsets = torch.stack([peaks // len(pixels), peaks % len(pixels)], 1) - reach

@@ -4,8 +4,9 @@ import logging
 from collections.abc import Sequence
 
 from pansharp_lightning.imaging.optics import make_optics
-from pansharp_lightning.rasters.alignment import Alignment, check_match, estimate_alignment, lined_up
+from pansharp_lightning.rasters.alignment import Alignment, estimate_alignment, lined_up
 from pansharp_lightning.rasters.alignment.record import recorded
+from pansharp_lightning.rasters.matching import check_match
 from pansharp_lightning.rasters.pair import Pair, Scene
 from pansharp_lightning.rasters.stack import Stack
 

@@ -1,24 +1,25 @@
 """The one engine for every method: a pass for statistics, then a pass that sharpens tile by tile."""
 
 import math
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any, Self, TypeVar
+from typing import Self, TypeVar
 
-import torch
-from torch import Tensor
-from tqdm import tqdm
+import numpy as np
 
+from pansharp_lightning.classical.base import FittedFormula
 from pansharp_lightning.errors import PansharpError, require_count, unknown
+from pansharp_lightning.imaging.arrays import Values, to_numpy
 from pansharp_lightning.imaging.fusion import Fusion, LocalFunction, Tile, run_for
 from pansharp_lightning.imaging.masks import all_valid
 from pansharp_lightning.imaging.windows import Window, spread
+from pansharp_lightning.lazy_torch import Device
+from pansharp_lightning.rasters.pair import Scene
 from pansharp_lightning.rasters.tiling import Cut, Tiler
 from pansharp_lightning.rasters.writer import BLOCK
-from pansharp_lightning.scenes.fusing.workers import Workers, choose_device, workers
+from pansharp_lightning.scenes.fusing.workers import Workers, choose_device, inference, workers
 
 T = TypeVar("T")
 
@@ -33,7 +34,7 @@ class Settings:
     register: str | None = None
     """None is the method's own default."""
     tile: int | None = None
-    device: str | torch.device = "auto"
+    device: str | Device = "auto"
     threads: int | None = None
     progress: bool = False
 
@@ -43,9 +44,14 @@ class Settings:
         for key, least in (("tile", 16), ("threads", 1)):
             if getattr(self, key) is not None:
                 require_count(key, getattr(self, key), least)
-        self.chosen_device()
+        if not self.allows_cpu:
+            self.chosen_device()
 
-    def chosen_device(self) -> torch.device:
+    @property
+    def allows_cpu(self) -> bool:
+        return str(self.device) in ("auto", "cpu")
+
+    def chosen_device(self) -> Device:
         return choose_device(self.device)
 
 
@@ -65,21 +71,21 @@ class _Sample(Iterable[Tile]):
 class Engine:
     """Sharpens one scene, as a context: `fit` the method, then take its `results`.
 
-    `tiler` reads the scene with the method's margin, and `tile` is in guide pixels.
+    `tiler` reads the scene with the method's margin, and `tile` is in guide pixels. `plain` is a scene with
+    the same valid pixels, which may be quicker to read.
     """
 
-    def __init__(self, method: Fusion, tiler: Tiler, tile: int, progress: bool) -> None:
-        self._method, self._tiler, self._tile, self._shows_progress = method, tiler, tile, progress
-        self.scene, self.device = tiler.scene, tiler.device
+    def __init__(self, method: Fusion, tiler: Tiler, plain: Scene, tile: int, settings: Settings) -> None:
+        self._method, self._tiler, self._plain, self._tile = method, tiler, plain, tile
+        self.scene, self._settings = tiler.scene, settings
         self.has_nodata = False
         """Whether any pixel of the result is invalid. It is known after `fit`."""
         self._units = list(self.scene.overlap.tiles(math.ceil(tile / BLOCK) * BLOCK))  # a GeoTIFF's blocks
-        self._surveyed = list(self.scene.bounds.tiles(SURVEY_TILE // self.scene.ratio))
         self._walked = False
 
     def __enter__(self) -> Self:
-        self._stack = ExitStack()
-        self._workers = self._stack.enter_context(workers(self.device, len(self._units)))
+        self._stack, device = ExitStack(), None if self._tiler.in_numpy else self._tiler.device
+        self._workers = self._stack.enter_context(workers(device, len(self._units), self._settings.threads))
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -87,10 +93,12 @@ class Engine:
 
     def fit(self) -> None:
         """Read the whole scene at least once, so that a damaged file shows before the long work starts."""
-        with torch.inference_mode():
+        with inference(not self._tiler.in_numpy):
             self._local: LocalFunction = self._method.fit(self)
         if not self._walked:
-            deque(self, maxlen=0)
+            windows, plain = _surveyed(self._plain), self._plain
+            whole = self._workers.map(lambda one: _is_whole(plain, one, plain.read(one).mask), windows)
+            self.has_nodata = not min(self._progress(whole, len(windows), "Reading"))
 
     def __iter__(self) -> Iterator[Tile]:
         return self.map(lambda tile: tile)
@@ -99,56 +107,71 @@ class Engine:
         """One pass over the scene for a method's statistics, with `function` running in the workers."""
 
         def visit(window: Window) -> tuple[bool, T]:
-            cut, fine = self._tiler.cut(window), window.scaled(self.scene.ratio)
-            whole = all_valid(cut.mask[fine.clipped(self.scene.overlap).within(fine).pixels])
-            return whole, function(cut.tile)
+            cut = self._tiler.cut(window)
+            return _is_whole(self.scene, window, cut.mask), function(cut.tile)
 
-        windows = self._surveyed
+        windows = _surveyed(self.scene)
         for whole, result in self._progress(self._workers.map(visit, windows), len(windows), "Statistics"):
             self.has_nodata |= not whole
             yield result
         self._walked = True
 
     def sample(self, most_tiles: int) -> Iterable[Tile]:
-        if len(self._surveyed) <= most_tiles:
+        if len(windows := _surveyed(self.scene)) <= most_tiles:
             return self
-        with_data = (one for one in spread(self._surveyed) if self.scene.read(one).mask.numpy().any())
+        with_data = (one for one in spread(windows) if to_numpy(self.scene.read(one).mask).any())
         return _Sample(self._tiler, self._workers, list(islice(with_data, most_tiles)))
 
-    def results(self, finish: Callable[[Tensor, Tensor], T]) -> Iterator[tuple[Window, T]]:
+    def results(self, finish: Callable[[np.ndarray, np.ndarray], T]) -> Iterator[tuple[Window, T]]:
         """Each window of the overlap, row by row, with `finish(values, mask)`, which runs in the workers."""
         done = self._workers.map(lambda unit: finish(*self._sharpen_unit(unit)), self._units)
         windows = (unit.within(self.scene.overlap) for unit in self._units)
         return zip(windows, self._progress(done, len(self._units), "Sharpening"), strict=True)
 
-    def _sharpen_unit(self, unit: Window) -> tuple[Tensor, Tensor]:
+    def _sharpen_unit(self, unit: Window) -> tuple[np.ndarray, np.ndarray]:
         tiles = list(unit.tiles(self._tile))
         if len(tiles) == 1:
             return self._sharpen(unit)
-        values = torch.empty(
-            len(self._method.optics.sensor.bands), unit.height, unit.width, device=self.device
-        )
-        mask = torch.empty(1, unit.height, unit.width, dtype=torch.bool)
+        values = np.empty((len(self._method.optics.sensor.bands), unit.height, unit.width), np.float32)
+        mask = np.empty((1, unit.height, unit.width), bool)
         for tile in tiles:
             values[tile.within(unit).pixels], mask[tile.within(unit).pixels] = self._sharpen(tile)
         return values, mask
 
-    def _sharpen(self, window: Window) -> tuple[Tensor, Tensor]:
+    def _sharpen(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
         ratio = self.scene.ratio
         coarse = window.covering(ratio).aligned(getattr(self._method, "period", 1))
         cut: Cut = self._tiler.cut(coarse)
         inner = window.within(coarse.scaled(ratio))
-        mask = cut.mask[inner.pixels]
-        if not mask.numpy().any():
-            return cut.tile.ms.new_zeros(len(cut.tile.ms), window.height, window.width), mask
-        fused = run_for(cut.core, self._local, cut.tile.ms, cut.tile.guide)
-        fused = fused[cut.core.scaled(ratio).pixels][inner.pixels]
+        (ms, guide, _), mask = cut.tile, to_numpy(cut.mask)[inner.pixels]
+        if not mask.any():
+            return np.zeros((len(ms), window.height, window.width), np.float32), mask
+        wanted = inner.moved(*cut.core.scaled(ratio)[:2])
+        if self._tiler.in_numpy:
+            assert isinstance(self._local, FittedFormula)
+            fused: Values = self._local.over(ms, guide, wanted)
+        else:
+            fused = run_for(cut.core, self._local, ms, guide)[wanted.pixels]
         if not math.isfinite(fused.sum()):
             raise PansharpError(
                 f"The result near row {window.row}, column {window.col} is not finite. "
                 "If the inputs hold a huge fill value, name it as nodata."
             )
-        return fused, mask
+        return to_numpy(fused), mask
 
-    def _progress(self, items: Iterator[Any], total: int, title: str) -> Iterator[Any]:
-        return iter(tqdm(items, title, total, unit="tile", disable=not self._shows_progress or total < 2))
+    def _progress(self, items: Iterator[T], total: int, title: str) -> Iterator[T]:
+        if not self._settings.progress or total < 2:
+            return items
+        from tqdm import tqdm
+
+        return iter(tqdm(items, title, total, unit="tile"))
+
+
+def _surveyed(scene: Scene) -> list[Window]:
+    return list(scene.bounds.tiles(SURVEY_TILE // scene.ratio))
+
+
+def _is_whole(scene: Scene, window: Window, mask: Values) -> bool:
+    """Whether a window's mask holds wherever there is a result."""
+    fine = window.scaled(scene.ratio)
+    return all_valid(mask[fine.clipped(scene.overlap).within(fine).pixels])

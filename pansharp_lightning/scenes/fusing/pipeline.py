@@ -2,29 +2,31 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
+from pansharp_lightning.classical.registry import takes_arrays
 from pansharp_lightning.errors import UserError
+from pansharp_lightning.imaging.arrays import Values
 from pansharp_lightning.imaging.fusion import Fusion
 from pansharp_lightning.imaging.moments import Moments
 from pansharp_lightning.imaging.windows import Window
-from pansharp_lightning.rasters.alignment import Alignment, check_match, estimate_alignment, lined_up
-from pansharp_lightning.rasters.alignment.record import alignment_tags, describe
+from pansharp_lightning.lazy_torch import Device
 from pansharp_lightning.rasters.encoding import Encoding
+from pansharp_lightning.rasters.matching import check_match
 from pansharp_lightning.rasters.metadata import MAX_VALUE_TAG
 from pansharp_lightning.rasters.pair import Pair, Scene
 from pansharp_lightning.rasters.tiling import Tiler, sample_tiles
 from pansharp_lightning.scenes.fusing.engine import Engine, Settings
 from pansharp_lightning.scenes.fusing.workers import torch_threads
-from pansharp_lightning.scenes.learning.learned import Learned, Survey
 from pansharp_lightning.scenes.planning.plan import Plan
+
+if TYPE_CHECKING:
+    from pansharp_lightning.scenes.learning.learned import Learned
 
 log = logging.getLogger(__name__)
 
@@ -49,44 +51,75 @@ class Fitted(NamedTuple):
         """The bands to write, window by window and row by row."""
         keep, encode = self.plan.keep, replace(encode, empty=self.plan.empty)
 
-        def finish(values: Tensor, mask: Tensor) -> np.ndarray:
+        def finish(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
             return encode(values if keep == list(range(len(values))) else values[keep], mask)
 
         return self.engine.results(finish)
 
 
+class _Lined(NamedTuple):
+    """A pair, lined up or left as it is."""
+
+    scene: Scene
+    plain: Scene
+    """As for an `Engine`."""
+    same_ground: bool | None
+    tags: dict[str, str]
+
+
 @contextmanager
 def fitted(pair: Pair, plan: Plan, settings: Settings) -> Iterator[Fitted]:
-    """The plan's method, ready to give its results for as long as the context lasts."""
-    network = Learned(plan) if plan.classical is None else None
-    register, device = settings.register or plan.register, settings.chosen_device()
-    with torch_threads(settings.threads):
-        ms_levels, guide_levels = _levels(pair)
-        scene, alignment = _aligned(pair, plan, register, asked=settings.register is not None)
+    """The plan's method, ready to give its results for as long as the context lasts.
+
+    One that has compiled loops runs on NumPy arrays, with no device, unless a GPU is asked for by name.
+    """
+    network, register = _network(plan), settings.register or plan.register
+    device = None if settings.allows_cpu and takes_arrays(plan.classical) else settings.chosen_device()
+    cpu = None if device is None else "cpu"
+    with torch_threads(settings.threads) if cpu or register != "none" else nullcontext():
+        own = pair if cpu else pair.in_numpy()
+        ms_levels, guide_levels = _levels(own, cpu)
+        asked = settings.register is not None
+        lined = _as_it_is(own, plan, cpu) if register == "none" else _aligned(pair, plan, register, asked)
 
         def tiler(reach: int) -> Tiler:
-            ms, guide = (levels.mean.float()[:, None, None] for levels in (ms_levels, guide_levels))
-            return Tiler(scene, reach, device, (ms, guide), plan.optics.wraps)
+            return Tiler(
+                lined.scene, reach, device, (_fill(ms_levels), _fill(guide_levels)), plan.optics.wraps
+            )
 
-        tags = _tags(plan) | alignment_tags(alignment, register, pair.ratio, plan.keep)
+        tags = _tags(plan) | lined.tags
         method: Fusion | None = plan.classical
         if network is not None:
-            method = network.learn(Survey(ms_levels, guide_levels, tiler, alignment.same_ground))
+            from pansharp_lightning.scenes.learning.learned import Survey
+
+            method = network.learn(Survey(ms_levels, guide_levels, tiler, lined.same_ground))
             if plan.request.save_checkpoint is not None:
                 network.save(Path(plan.request.save_checkpoint), register)
             network.network.network.narrow(plan.keep)
             tags |= network.tags
         assert method is not None
         tile = int(settings.tile or _best_tile(plan, network, device))
-        with Engine(method, tiler(method.reach), tile, settings.progress) as engine:
+        with Engine(method, tiler(method.reach), lined.plain, tile, settings) as engine:
             engine.fit()
             yield Fitted(plan, engine, tags)
 
 
-def _levels(pair: Pair) -> tuple[Moments, Moments]:
+def _network(plan: Plan) -> "Learned | None":
+    if plan.classical is not None:
+        return None
+    from pansharp_lightning.scenes.learning.learned import Learned
+
+    return Learned(plan)
+
+
+def _fill(levels: Moments) -> Values:
+    return (levels.mean.astype(np.float32) if levels.device is None else levels.mean.float())[:, None, None]
+
+
+def _levels(pair: Pair, cpu: str | None) -> tuple[Moments, Moments]:
     """Of a sample of the MS and of the guide."""
-    ms_levels, guide_levels = Moments(len(pair.sensor.bands)), Moments(len(pair.sensor.guide))
-    for ms, guide, counted in sample_tiles(Tiler(pair, 0, torch.device("cpu"))):
+    ms_levels, guide_levels = Moments(len(pair.sensor.bands), cpu), Moments(len(pair.sensor.guide), cpu)
+    for ms, guide, counted in sample_tiles(Tiler(pair, 0, cpu)):
         ms_levels.add(ms, counted)
         guide_levels.add(guide[:, :: pair.ratio, :: pair.ratio], counted)
     if not ms_levels.count:
@@ -96,18 +129,26 @@ def _levels(pair: Pair) -> tuple[Moments, Moments]:
     return ms_levels, guide_levels
 
 
-def _aligned(pair: Pair, plan: Plan, register: str, asked: bool) -> tuple[Scene, Alignment]:
-    if register == "none":
-        advice = "The result will have double edges. Pass --register ms to move the MS onto the PAN."
-        same_ground = check_match(pair, plan.optics, pair.files.names, advice)
-        return pair, Alignment.of_shifts(torch.zeros(len(plan.keep), 2))._replace(same_ground=same_ground)
+def _aligned(pair: Pair, plan: Plan, register: str, asked: bool) -> _Lined:
+    from pansharp_lightning.rasters.alignment import estimate_alignment, lined_up
+    from pansharp_lightning.rasters.alignment.record import alignment_tags, describe
+
     alignment = estimate_alignment(pair, plan.optics, pair.files.names)
+    found = _Lined(
+        pair, pair, alignment.same_ground, alignment_tags(alignment, register, pair.ratio, plan.keep)
+    )
     if not bool(alignment.shifts.trusted.any()):
         level = logging.WARNING if asked else logging.INFO
         log.log(level, "No shift could be told between the MS and the PAN, so nothing is moved.")
-        return pair, alignment
+        return found
     log.info("%s", describe(alignment, register, plan.optics.sensor))
-    return lined_up(pair, alignment, register), alignment
+    scene = lined_up(pair, alignment, register)
+    return found._replace(scene=scene, plain=scene if alignment.is_far(pair.ratio) else pair)
+
+
+def _as_it_is(pair: Pair, plan: Plan, cpu: str | None) -> _Lined:
+    advice = "The result will have double edges. Pass --register ms to move the MS onto the PAN."
+    return _Lined(pair, pair, check_match(pair, plan.optics, pair.files.names, advice, cpu), {})
 
 
 def _tags(plan: Plan) -> dict[str, str]:
@@ -120,9 +161,9 @@ def _tags(plan: Plan) -> dict[str, str]:
     return tags
 
 
-def _best_tile(plan: Plan, network: Learned | None, device: torch.device) -> int:
+def _best_tile(plan: Plan, network: "Learned | None", device: Device | None) -> int:
     """On a CPU, small enough to stay near the cache and large enough that the margin costs little."""
-    if device.type != "cpu":
+    if device is not None and device.type != "cpu":
         return 1024
     if network is None or network.network.network.has_base:
         return 768 if len(plan.optics.sensor.bands) * len(plan.optics.sensor.guide) <= 8 else 512

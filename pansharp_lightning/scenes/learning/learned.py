@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import torch
 
-from pansharp_lightning.errors import UserError
 from pansharp_lightning.files import make_folder
 from pansharp_lightning.imaging.moments import Moments
 from pansharp_lightning.imaging.optics import Optics
@@ -21,13 +20,10 @@ from pansharp_lightning.rasters.tiling import Tiler, sample_tiles
 from pansharp_lightning.scenes.learning.adapters import Adapted
 from pansharp_lightning.scenes.learning.trial import warn_if_beaten
 from pansharp_lightning.scenes.planning.plan import Plan
+from pansharp_lightning.scenes.planning.request import TooFewPixels
 from pansharp_lightning.sensor import Sensor, warn_if_8_bit
 
 log = logging.getLogger(__name__)
-
-
-class TooFewPixels(UserError):
-    """The scene cannot train a network that has no weights to start from."""
 
 
 class Survey(NamedTuple):

@@ -3,13 +3,12 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from pansharp_lightning.classical import METHODS, make_classical
 from pansharp_lightning.errors import UserError
 from pansharp_lightning.imaging.fusion import Fusion
 from pansharp_lightning.imaging.optics import Optics, make_optics
-from pansharp_lightning.methods.checkpoint import Checkpoint
-from pansharp_lightning.networks import Sharpener
 from pansharp_lightning.rasters.discovery.sensors import (
     as_stored,
     choose_sensor,
@@ -25,6 +24,10 @@ from pansharp_lightning.sensor import (
     stated_ratio,
 )
 
+if TYPE_CHECKING:
+    from pansharp_lightning.methods.checkpoint import Checkpoint
+    from pansharp_lightning.networks import Sharpener
+
 log = logging.getLogger(__name__)
 
 
@@ -34,7 +37,7 @@ class Plan:
     `keep` picks the `written` bands from its result. Those at the places `empty` hold no data, and stay so.
     """
 
-    def __init__(self, request: Request, checkpoint: Checkpoint | None, files: PairFiles) -> None:
+    def __init__(self, request: Request, checkpoint: "Checkpoint | None", files: PairFiles) -> None:
         self.request, self.checkpoint, self.files = request, checkpoint, files
         # How the inputs' grids nest: as asked, else as they are placed, else as the training data's did.
         convention = request.convention or "area"
@@ -65,7 +68,7 @@ class Plan:
         self.adaptation = AdaptationSettings()
         if checkpoint is None and self.name in METHODS:
             self.classical = make_classical(self.name, self.optics, **self._options(used, live))
-        elif checkpoint is not None and not isinstance(checkpoint.model, Sharpener):
+        elif checkpoint is not None and _network_of(checkpoint) is None:
             request.refuse_learning(self.name)
             self.classical = checkpoint.spec.build("model", type(checkpoint.model), self.optics)
         else:
@@ -93,7 +96,7 @@ class Plan:
         empty = [
             used.ms[position].name for position in used.selection if position in self.files.ms.empty_bands
         ]
-        if empty and self.checkpoint is not None and isinstance(self.checkpoint.model, Sharpener):
+        if empty and self.checkpoint is not None and _network_of(self.checkpoint) is not None:
             raise UserError(
                 f"The checkpoint needs {', '.join(empty)}, in which {self.files.ms.name} holds no data. "
                 "Choose a method that takes any bands, such as auto."
@@ -106,7 +109,7 @@ class Plan:
             weights = [weights[used.selection.index(position)] for position in live.selection]
         return {} if weights is None else {"weights": weights}
 
-    def _for_checkpoint(self, checkpoint: Checkpoint, stored: Sensor, request: Request) -> Sensor:
+    def _for_checkpoint(self, checkpoint: "Checkpoint", stored: Sensor, request: Request) -> Sensor:
         """The stored bands that the network takes: by name, or else in order if their number is right."""
         trained, layout = checkpoint.model.optics.sensor, self.files.layout
         if (layout.ratio, layout.guide_bands) != (trained.ratio, len(trained.guide)):
@@ -127,7 +130,7 @@ class Plan:
             raise self._other_bands(checkpoint, ", ".join(chosen.band_names))
         return chosen
 
-    def _other_bands(self, checkpoint: Checkpoint, has: str) -> UserError:
+    def _other_bands(self, checkpoint: "Checkpoint", has: str) -> UserError:
         trained = checkpoint.model.optics.sensor
         return UserError(
             f"The checkpoint is for {len(trained.bands)} bands of sensor {trained.name} "
@@ -143,20 +146,27 @@ class Plan:
         return self.adaptation.register
 
 
-def sharpened_bands(used: Sensor, checkpoint: Checkpoint) -> Sensor:
+def _network_of(checkpoint: "Checkpoint") -> "Sharpener | None":
+    """None for a classical method's checkpoint."""
+    from pansharp_lightning.networks import Sharpener
+
+    return checkpoint.model if isinstance(checkpoint.model, Sharpener) else None
+
+
+def sharpened_bands(used: Sensor, checkpoint: "Checkpoint") -> Sensor:
     """Of the bands that a checkpoint is given, those that it sharpens."""
-    if not isinstance(checkpoint.model, Sharpener):
+    if (network := _network_of(checkpoint)) is None:
         return used
-    return replace(used, selection=tuple(used.selection[band] for band in checkpoint.model.network.outputs))
+    return replace(used, selection=tuple(used.selection[band] for band in network.network.outputs))
 
 
 def open_pair(
-    scene: SceneFiles, request: Request, checkpoint: Checkpoint | None, nodata: Nodata
+    scene: SceneFiles, request: Request, checkpoint: "Checkpoint | None", nodata: Nodata
 ) -> PairFiles:
     """The scene's files, lined up as the request has it."""
     by_index, expected = request.convention == "toolbox", expected_ratio(request, checkpoint)
     return PairFiles.of(scene, nodata, by_index, ratio=request.ratio, expected_ratio=expected)
 
 
-def expected_ratio(request: Request, checkpoint: Checkpoint | None) -> int | None:
+def expected_ratio(request: Request, checkpoint: "Checkpoint | None") -> int | None:
     return checkpoint.model.optics.ratio if checkpoint else stated_ratio(request.sensor)

@@ -3,20 +3,26 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-
-import torch
+from typing import TYPE_CHECKING
 
 from pansharp_lightning.classical import METHODS
 from pansharp_lightning.errors import UserError, require_count, require_number, unknown
 from pansharp_lightning.files import conf_choices
-from pansharp_lightning.methods.checkpoint import Checkpoint, load_checkpoint
+from pansharp_lightning.lazy_torch import torch
 from pansharp_lightning.scenes.planning.adaptation import adaptation_settings
 from pansharp_lightning.sensor import (
     Bands,
     SensorLike,
 )
 
+if TYPE_CHECKING:
+    from pansharp_lightning.methods.checkpoint import Checkpoint
+
 DEFAULT_METHOD = "auto"
+
+
+class TooFewPixels(UserError):
+    """The scene cannot train a network that has no weights to start from."""
 
 
 @dataclass(frozen=True)
@@ -90,9 +96,11 @@ class Request:
             )
 
 
-def open_checkpoint(request: Request) -> Checkpoint | None:
+def open_checkpoint(request: Request) -> "Checkpoint | None":
     if request.checkpoint is None:
         return None
+    from pansharp_lightning.methods.checkpoint import load_checkpoint
+
     # Weights made in inference mode could not be adapted, and building layers draws random numbers.
     with torch.inference_mode(False), torch.random.fork_rng(devices=[]):
         return load_checkpoint(request.checkpoint, request.precision, request.allow)

@@ -4,11 +4,10 @@ import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from pansharp_lightning.classical import METHODS
 from pansharp_lightning.errors import UserError
-from pansharp_lightning.methods.checkpoint import Checkpoint
 from pansharp_lightning.rasters.discovery.one_scene import group_pair
 from pansharp_lightning.rasters.image import Nodata
 from pansharp_lightning.rasters.pair_files import PairFiles
@@ -25,6 +24,9 @@ from pansharp_lightning.scenes.planning.adaptation import adaptation_settings
 from pansharp_lightning.scenes.planning.plan import Plan, open_pair, sharpened_bands
 from pansharp_lightning.scenes.planning.request import Request, open_checkpoint
 from pansharp_lightning.sensor import Sensor, named_sensor
+
+if TYPE_CHECKING:
+    from pansharp_lightning.methods.checkpoint import Checkpoint
 
 log = logging.getLogger(__name__)
 
@@ -55,7 +57,7 @@ class Group(NamedTuple):
 
 class _Trained(NamedTuple):
     path: str | Path
-    checkpoint: Checkpoint
+    checkpoint: "Checkpoint"
 
 
 def plan_stack(

@@ -6,9 +6,8 @@ from pathlib import Path
 from typing import TypeVar, cast
 
 import numpy as np
-import torch
-from torch import Tensor
 
+from pansharp_lightning.lazy_torch import Device, Tensor, torch
 from pansharp_lightning.rasters.array import Array, check_axis, with_bands_at
 from pansharp_lightning.rasters.encoding import Encoding
 from pansharp_lightning.rasters.image import Nodata
@@ -46,7 +45,7 @@ def sharpen(
     save_checkpoint: str | Path | None = None,
     tile: int | None = None,
     precision: str = "auto",
-    device: str | torch.device = "auto",
+    device: str | Device = "auto",
     allow: Sequence[str] = (),
 ) -> ArrayOrTensor:
     """Sharpen an image that is held in memory.
@@ -138,7 +137,7 @@ def sharpen(
     except NoValidPixels:
         result[:] = fill = _fill(files, nodata)
     result = with_bands_at(result, 0, check_axis(channel_axis))
-    if isinstance(ms, Tensor):
+    if not isinstance(ms, np.ndarray):
         return cast(ArrayOrTensor, torch.from_numpy(result).to(ms.device))
     if np.ma.isMaskedArray(ms) or np.ma.isMaskedArray(pan):
         invalid = False if fill is None else np.isnan(result) | (result == np.float32(fill))

@@ -7,9 +7,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from pansharp_lightning.errors import UserError
+from pansharp_lightning.lazy_torch import Device
 from pansharp_lightning.rasters.discovery.one_scene import find_scene
 from pansharp_lightning.rasters.image import Nodata
 from pansharp_lightning.rasters.metadata import CONVENTION_TAG, OutputMetadata
@@ -58,7 +57,7 @@ def sharpen_files(
     save_checkpoint: str | Path | None = None,
     tile: int | None = None,
     precision: str = "auto",
-    device: str | torch.device = "auto",
+    device: str | Device = "auto",
     allow: Sequence[str] = (),
     threads: int | None = None,
     bit_depth: int | None = None,

@@ -12,6 +12,8 @@ import numpy as np
 from rasterio.enums import ColorInterp
 from tqdm import tqdm
 
+from pansharp_lightning import compiled
+from pansharp_lightning.imaging.arrays import to_numpy
 from pansharp_lightning.rasters.encoding import Encoding
 from pansharp_lightning.rasters.grid import Grid
 from pansharp_lightning.rasters.image import Image, Nodata
@@ -27,9 +29,8 @@ from pansharp_lightning.rasters.tags import inherited_tags, own_tags
 from pansharp_lightning.rasters.writer import BLOCK, Writer, raster_file
 from pansharp_lightning.scenes.fusing.engine import Settings
 from pansharp_lightning.scenes.fusing.pipeline import fitted
-from pansharp_lightning.scenes.learning.learned import TooFewPixels
 from pansharp_lightning.scenes.output import COLOURS, Output, nodata_for, rows_in_memory
-from pansharp_lightning.scenes.planning.request import Request
+from pansharp_lightning.scenes.planning.request import Request, TooFewPixels
 from pansharp_lightning.scenes.planning.stack import Group, plan_stack
 
 log = logging.getLogger(__name__)
@@ -154,7 +155,7 @@ def _copy(raster: Image, grid: Grid, encoding: Encoding, write: Writer, position
     unchanged = replace(encoding, nodata=None)
     with block_cache([raster], [_COPIED]):
         for window in grid.bounds.tiles(_COPIED):
-            values, valid = read_on(raster, grid, window)
+            values, valid = read_on(raster, grid, window, arrays=compiled.available())
             array = unchanged(values, valid)
-            np.copyto(array, array.dtype.type(encoding.nodata or 0), where=~valid.numpy())
+            np.copyto(array, array.dtype.type(encoding.nodata or 0), where=~to_numpy(valid))
             write(window, array, [position])

@@ -1,0 +1,82 @@
+"""Loops over the pixels of (bands, height, width) float32 images: mixes, moments, and rounding."""
+
+import numpy as np
+
+from pansharp_lightning.compiled.jit import kernel
+
+
+def _floats(image: np.ndarray) -> np.ndarray:
+    if image.ndim != 3 or image.dtype != np.float32:
+        raise ValueError(f"A {image.dtype} image of shape {image.shape} is not float32 in bands.")
+    return np.ascontiguousarray(image)
+
+
+def mixed(image: np.ndarray, weights: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    """weights·pixel + offset, with (outputs, bands) weights."""
+    if weights.shape != (len(offset), len(image)):
+        raise ValueError(f"Weights of shape {weights.shape} do not mix {len(image)} bands.")
+    result = np.empty((len(weights), *image.shape[1:]), np.float32)
+    _mixed(_floats(image), weights.astype(np.float32, order="C"), offset.astype(np.float32), result)
+    return result
+
+
+@kernel
+def _mixed(image: np.ndarray, weights: np.ndarray, offset: np.ndarray, result: np.ndarray) -> None:
+    for y in range(image.shape[1]):
+        for output in range(len(result)):
+            out = result[output, y]
+            out[:] = offset[output]
+            for band in range(len(image)):
+                row, weight = image[band, y], weights[output, band]
+                for x in range(len(row)):
+                    out[x] += weight * row[x]
+
+
+def moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of (bands, pixels): the means, and the sums of products about them, in float64."""
+    bands = len(values)
+    mean, scatter = np.zeros(bands), np.zeros((bands, bands))
+    _moments(_floats(values[None])[0], mean, scatter)
+    return mean, scatter
+
+
+@kernel
+def _moments(values: np.ndarray, mean: np.ndarray, scatter: np.ndarray) -> None:
+    bands, pixels = values.shape
+    for band in range(bands):
+        row, total = values[band], 0.0
+        for x in range(pixels):
+            total += row[x]
+        mean[band] = total / pixels
+    centred = np.empty((bands, 512))
+    for start in range(0, pixels, 512):
+        count = min(512, pixels - start)
+        for band in range(bands):
+            row, own, middle = values[band, start:], centred[band], mean[band]
+            for x in range(count):
+                own[x] = row[x] - middle
+            for earlier in range(band + 1):
+                other, total = centred[earlier], 0.0
+                for x in range(count):
+                    total += own[x] * other[x]
+                scatter[band, earlier] += total
+                scatter[earlier, band] = scatter[band, earlier]
+
+
+def rounded(image: np.ndarray, less: np.ndarray, low: int, high: int, dtype: np.dtype) -> np.ndarray:
+    """Each band rounded, less a whole number, and clipped, in an integer type of up to 16 bits."""
+    if less.shape != (len(image),) or dtype.kind == "f" or dtype.itemsize > 2:
+        raise ValueError(f"{len(image)} bands less {less} cannot be rounded to {dtype}.")
+    result = np.empty(image.shape, dtype)
+    _rounded(_floats(image), less.astype(np.float32), np.float32(low), np.float32(high), result)
+    return result
+
+
+@kernel
+def _rounded(
+    image: np.ndarray, less: np.ndarray, low: np.float32, high: np.float32, result: np.ndarray
+) -> None:
+    for band in range(len(image)):
+        values, out, taken = image[band].ravel(), result[band].ravel(), less[band]
+        for x in range(len(values)):
+            out[x] = np.int32(min(high, max(low, np.rint(values[x]) - taken)))
