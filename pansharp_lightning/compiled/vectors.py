@@ -24,6 +24,7 @@ def _has_avx512() -> bool:
 LANES = 16 if _has_avx512() else 8
 
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
+_ZERO = _FLOATS(None)
 _INDEX = ir.IntType(32)
 
 
@@ -51,7 +52,7 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 
 def _repeated(builder: Any, value: Any) -> Any:
-    first = builder.insert_element(_FLOATS(ir.Undefined), value, _INDEX(0))
+    first = builder.insert_element(ir.VectorType(value.type, LANES)(ir.Undefined), value, _INDEX(0))
     return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, LANES)(None))
 
 
@@ -74,6 +75,69 @@ def store(_: Any, array: Any, at: Any, vector: Any) -> Any:
         return context.get_dummy_value()
 
     return (types.none(array, types.intp, VECTOR), code) if _holds_floats(array) else None
+
+
+def _first_lanes(builder: Any, count: Any) -> Any:
+    integers = ir.VectorType(_INDEX, LANES)
+    return builder.icmp_signed(
+        "<", integers(list(range(LANES))), _repeated(builder, builder.trunc(count, _INDEX))
+    )
+
+
+def _anywhere(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """The address of a vector that may lie outside of its array."""
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    return builder.bitcast(builder.gep(data, [arguments[1]]), _FLOATS.as_pointer())
+
+
+def _masked(builder: Any, action: str, result: Any, *arguments: Any) -> Any:
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    name = f"llvm.masked.{action}.v{LANES}f32.p0"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+
+@intrinsic
+def load_first(_: Any, array: Any, at: Any, count: Any) -> Any:
+    """Up to `count` values from `at` on, and zeros in the other lanes, whose memory is not touched."""
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _anywhere(context, builder, signature, arguments)
+        count, result = arguments[2], cgutils.alloca_once(builder, _FLOATS)
+        with builder.if_else(builder.icmp_signed(">=", count, count.type(LANES)), likely=True) as (
+            whole,
+            part,
+        ):
+            with whole:
+                builder.store(builder.load(address, align=4), result)
+            with part:
+                mask = _first_lanes(builder, count)
+                builder.store(_masked(builder, "load", _FLOATS, address, _INDEX(4), mask, _ZERO), result)
+        return builder.load(result)
+
+    return (VECTOR(array, types.intp, types.intp), code) if _holds_floats(array) else None
+
+
+@intrinsic
+def store_first(_: Any, array: Any, at: Any, vector: Any, count: Any) -> Any:
+    """Store no more than the first `count` lanes."""
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _anywhere(context, builder, signature, arguments)
+        vector, count = arguments[2:]
+        # Some processors take ten times as long with a mask, even a full one.
+        with builder.if_else(builder.icmp_signed(">=", count, count.type(LANES)), likely=True) as (
+            whole,
+            part,
+        ):
+            with whole:
+                builder.store(vector, address, align=4)
+            with part:
+                _masked(
+                    builder, "store", ir.VoidType(), vector, address, _INDEX(4), _first_lanes(builder, count)
+                )
+        return context.get_dummy_value()
+
+    return (types.none(array, types.intp, VECTOR, types.intp), code) if _holds_floats(array) else None
 
 
 @intrinsic
@@ -125,6 +189,8 @@ sqrt, absolute = _of_one("llvm.sqrt"), _of_one("llvm.fabs")
 # A NaN in the first argument comes through.
 maximum = _of_two(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", b, a), b, a))
 minimum = _of_two(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", b, a), b, a))
+where_positive = _of_two(lambda builder, a, b: builder.select(builder.fcmp_ordered("<=", a, _ZERO), _ZERO, b))
+"""The second argument, but zero where the first is zero or less."""
 
 
 def _define(symbol: Any, instruction: str) -> None:
