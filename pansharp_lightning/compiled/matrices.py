@@ -9,11 +9,10 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from pansharp_lightning.compiled.jit import kernel
-from pansharp_lightning.compiled.vectors import LANES
+from pansharp_lightning.compiled.vectors import LANES, intrinsic
 
 Floats = NDArray[np.float32]
 

@@ -3,6 +3,8 @@
 A block of tiles lies in a work array of (36 points, tiles, channels). Images are (batch, h, w, channels).
 """
 
+from typing import Any
+
 import numpy as np
 
 from pansharp_lightning.compiled.jit import inlined, kernel
@@ -23,6 +25,9 @@ NEAR, FAR = 0.5**0.5, 2**0.5
 POINTS = 36
 PLAIN, ADDED, GATED = range(3)
 """What another image does to a result."""
+# Numba would compile a kernel once more for a literal argument.
+_ZERO: Any = np.intp(0)
+_ONE: Any = np.intp(1)
 
 Layout = tuple[int, int]
 """How far apart a work array's points are, and its tiles."""
@@ -150,7 +155,7 @@ def convolve_tiles(
         _transform_inputs(images, first, count, work, point, layout, spare)
         sizes = (count + ROWS - 1) // ROWS * ROWS, inputs, len(bias)
         for n in range(POINTS):
-            factor, result = ((n + 1) * point, pitch, np.intp(1)), (n * point, pitch)
+            factor, result = ((n + 1) * point, pitch, _ONE), (n * point, pitch)
             multiply(work, factor, flat, (n * inputs * stride, stride), work, result, sizes, n < 0)
         for tile in range(count):
             top, left, at = _corner(out, first + tile)
@@ -194,7 +199,7 @@ def correlate_tiles(
     flat = sums.reshape(-1)
     for first in range(begin, end, block):
         count = min(block, end - first)
-        _transform_inputs(images, first, count, work, np.intp(0), layout, spare)
+        _transform_inputs(images, first, count, work, _ZERO, layout, spare)
         for tile in range(count):
             top, left, at = _corner(gradient, first + tile)
             for channel in range(0, outputs, LANES):
@@ -211,4 +216,4 @@ def correlate_tiles(
         sizes = inputs, count, len(bias)
         for n in range(POINTS):
             factor, result = ((POINTS + n) * point, pitch), (n * inputs * stride, stride)
-            multiply(work, (n * point, np.intp(1), pitch), work, factor, flat, result, sizes, first > begin)
+            multiply(work, (n * point, _ONE, pitch), work, factor, flat, result, sizes, first > begin)
