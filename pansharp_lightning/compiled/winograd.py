@@ -5,25 +5,22 @@ is not finite spoils all of the 4×4 tiles that it touches, so it reaches up to 
 """
 
 import math
-import os
-import threading
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
-from functools import cache
-from typing import TypeVar
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import reduce
 
 import numpy as np
 
 from pansharp_lightning.compiled import winograd_tiles as loops
 from pansharp_lightning.compiled.matrices import LINE, ROWS, Floats, aligned, multiply
+from pansharp_lightning.compiled.threads import mapped
 from pansharp_lightning.compiled.vectors import LANES
 from pansharp_lightning.compiled.winograd_tiles import FAR, NEAR, POINTS
 
-Result = TypeVar("Result")
 Tiles = tuple[int, int, int]
 
 _BLOCK, _GRADIENT_BLOCK = 36, 48
-_threads_own = threading.local()
+_idle: list[Floats] = []
 
 
 def _weight_transform() -> Floats:
@@ -89,26 +86,25 @@ def convolve(
 ) -> Floats:
     """residual + scale · relu(convolution + bias)
 
-    In place of a `residual`, a `gate` zeroes the result where it is not positive, as ReLU's gradient does.
+    A `gate` then zeroes the result where it is not positive, as ReLU's gradient does.
     `out` may be either of them, but not `images`.
     """
     _require(images, (*images.shape[:3], filters.inputs))
     shape = (*images.shape[:3], filters.outputs)
     out = aligned(*shape) if out is None else _require(out, shape)
-    if np.may_share_memory(images, out) or (residual is not None and gate is not None):
-        raise ValueError("A convolution cannot overwrite its input, nor take both a residual and a gate.")
-    part, other = loops.PLAIN, out
-    if residual is not None:
-        part, other = loops.ADDED, _require(residual, shape)
-    if gate is not None:
-        part, other = loops.GATED, _require(gate, shape)
-    finish = 0.0 if relu else -math.inf, float(scale), part
+    if np.may_share_memory(images, out):
+        raise ValueError("A convolution cannot overwrite its input.")
+    others = [out if other is None else _require(other, shape) for other in (residual, gate)]
+    finish = 0.0 if relu else -math.inf, float(scale), residual is not None, gate is not None
 
     def run(tiles: Tiles) -> None:
-        work = _work(POINTS + 1, _BLOCK, max(filters.inputs, filters.outputs))
-        loops.convolve_tiles(images, filters.weights, filters.bias, finish, other, out, tiles, *work)
+        with _work(POINTS + 1, _BLOCK, max(filters.inputs, filters.outputs)) as work:
+            loops.convolve_tiles(
+                images, filters.weights, filters.bias, finish, others[0], others[1], out, tiles, *work
+            )
 
-    _shared(run, images, _BLOCK, threads)
+    # Small shares let a thread that is held up leave its work to the others.
+    mapped(run, _shares(images, _BLOCK, 4 * threads if threads > 1 else 1), threads)
     return out
 
 
@@ -123,14 +119,12 @@ def weight_gradients(images: Floats, gradient: Floats, threads: int = 1) -> tupl
     def run(tiles: Tiles) -> tuple[Floats, Floats]:
         sums = aligned(POINTS, _rounded(inputs, ROWS), _rounded(outputs, LANES))
         bias = np.zeros(sums.shape[2], np.float32)
-        work = _work(2 * POINTS, _GRADIENT_BLOCK, max(inputs, outputs))
-        loops.correlate_tiles(images, gradient, sums, bias, tiles, *work)
+        with _work(2 * POINTS, _GRADIENT_BLOCK, max(inputs, outputs)) as work:
+            loops.correlate_tiles(images, gradient, sums, bias, tiles, *work)
         return _mixed(_FROM_POINTS, sums)[:9, :inputs, :outputs], bias[:outputs]
 
-    taps, bias = (
-        sum(parts[1:], parts[0])
-        for parts in zip(*_shared(run, images, _GRADIENT_BLOCK, threads), strict=True)
-    )
+    parts = mapped(run, _shares(images, _GRADIENT_BLOCK, threads), threads)
+    taps, bias = (reduce(np.add, terms) for terms in zip(*parts, strict=True))
     return taps.reshape(3, 3, inputs, outputs).transpose(3, 2, 0, 1), bias
 
 
@@ -147,30 +141,25 @@ def _require(images: Floats, shape: tuple[int, ...]) -> Floats:
     return images
 
 
-def _work(points: int, tiles: int, channels: int) -> tuple[Floats, loops.Layout, Floats]:
-    """This thread's work array, its layout, and room for one tile. They are kept, to stay in the cache."""
-    pitch = _pitch(channels)
+@contextmanager
+def _work(points: int, tiles: int, channels: int) -> Iterator[tuple[Floats, loops.Layout, Floats]]:
+    """A work array, its layout, and room for one tile. They are used again, to spare the page faults."""
+    pitch, spare = _pitch(channels), POINTS * LANES
     point = (_rounded(tiles * pitch, LINE) // LINE | 1) * LINE
-    if len(getattr(_threads_own, "work", ())) < points * point:
-        _threads_own.work, _threads_own.spare = aligned(points * point), aligned(POINTS * LANES)
-        _threads_own.work.fill(0)  # unused rows are multiplied too, and denormal numbers would be slow
-    return _threads_own.work, (point, pitch), _threads_own.spare
+    try:
+        memory = _idle.pop()
+    except IndexError:
+        memory = aligned(0)
+    if len(memory) < spare + points * point:
+        memory = aligned(spare + points * point)
+        memory.fill(0)  # unused rows are multiplied too, and denormal numbers would be slow
+    yield memory[spare:], (point, pitch), memory[:spare]
+    _idle.append(memory)
 
 
-@cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """One for each `process`, as a fork has none of its parent's threads."""
-    return ThreadPoolExecutor(os.cpu_count(), "winograd")
-
-
-def _shared(run: Callable[[Tiles], Result], images: Floats, block: int, threads: int) -> list[Result]:
-    """Run on equal shares of the tiles. They are always the same, so that sums come out the same."""
+def _shares(images: Floats, block: int, parts: int) -> list[Tiles]:
+    """About as many equal ranges of the tiles, each with the size of its blocks."""
     batch, height, width, _ = images.shape
     count = batch * -(-height // 4) * -(-width // 4)
-    share = max(block, _rounded(-(-count // threads), ROWS))
-    shares = [(first, min(first + share, count), block) for first in range(0, count, share)]
-    others = [_pool(os.getpid()).submit(run, tiles) for tiles in shares[1:]]
-    try:
-        return [*map(run, shares[:1]), *(other.result() for other in others)]
-    finally:
-        wait(others)
+    share = max(block, _rounded(-(-count // parts), ROWS))
+    return [(first, min(first + share, count), block) for first in range(0, count, share)]

@@ -23,8 +23,6 @@ from pansharp_lightning.compiled.vectors import (
 # The polynomials are taken at 0, ±NEAR, ±FAR and infinity. The usual ±1 and ±2 round several times worse.
 NEAR, FAR = 0.5**0.5, 2**0.5
 POINTS = 36
-PLAIN, ADDED, GATED = range(3)
-"""What another image does to a result."""
 # Numba would compile a kernel once more for a literal argument.
 _ZERO: Any = np.intp(0)
 _ONE: Any = np.intp(1)
@@ -134,21 +132,22 @@ def convolve_tiles(
     images: Floats,
     weights: Floats,
     bias: Floats,
-    finish: tuple[float, float, int],
-    other: Floats,
+    finish: tuple[float, float, bool, bool],
+    residual: Floats,
+    gate: Floats,
     out: Floats,
     tiles: tuple[int, int, int],
     work: Floats,
     layout: Layout,
     spare: Floats,
 ) -> None:
-    """`tiles` are a range of blocks, and `finish` is a floor, a scale and the part of `other`.
+    """`tiles` are a range of blocks, and `finish` is a floor, a scale, and whether to use the next two.
 
     `work` has one point more, so that each product can take the place of the factor before it.
     """
     (_, height, width, outputs), (point, pitch) = out.shape, layout
     (_, inputs, stride), (begin, end, block) = weights.shape, tiles
-    floor, scale, part = splat(finish[0]), splat(finish[1]), finish[2]
+    floor, scale, added, gated = splat(finish[0]), splat(finish[1]), finish[2], finish[3]
     flat = weights.reshape(-1)
     for first in range(begin, end, block):
         count = min(block, end - first)
@@ -172,10 +171,10 @@ def convolve_tiles(
                         if row < rows:
                             to = at + (row * width + col) * outputs + channel
                             value = scale * maximum(values[row] + offset, floor)
-                            if part == ADDED:
-                                value = value + load_first(other, to, lanes)
-                            elif part == GATED:
-                                value = where_positive(load_first(other, to, lanes), value)
+                            if added:
+                                value = value + load_first(residual, to, lanes)
+                            if gated:
+                                value = where_positive(load_first(gate, to, lanes), value)
                             store_first(out, to, value, lanes)
 
 

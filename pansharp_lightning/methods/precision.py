@@ -9,6 +9,7 @@ from torch import nn
 
 from pansharp_lightning.errors import UserError
 from pansharp_lightning.networks import Network
+from pansharp_lightning.networks.layers import Conv3x3
 
 _LAYERS = {
     "16-mixed": "fp16",
@@ -36,7 +37,7 @@ class HalfWeights(Precision):
         dtype = torch.bfloat16 if self.precision == "bf16-true" else torch.float16
         for network in (one for one in module.modules() if isinstance(one, Network)):
             for layer in network.modules():
-                if type(layer) in (nn.Conv2d, nn.ConvTranspose2d, nn.Linear):
+                if type(layer) in (nn.Conv2d, Conv3x3, nn.ConvTranspose2d, nn.Linear):
                     layer.to(dtype)
         return module
 

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from pansharp_lightning.arguments import RemembersArguments
 from pansharp_lightning.imaging.fusion import BatchFunction, Tile, tiles_of
 from pansharp_lightning.imaging.optics import Optics
+from pansharp_lightning.networks.layers import Chain, ResidualBlock, conv
 
 Layer = TypeVar("Layer", bound=nn.Module)
 
@@ -87,11 +88,6 @@ class FittedNetwork(Network):
         return self.fit(tiles_of(ms, guide))(ms, guide)
 
 
-def conv(inputs: int, outputs: int, size: int = 3) -> nn.Conv2d:
-    """A convolution that keeps the image's size."""
-    return nn.Conv2d(inputs, outputs, size, padding=size // 2)
-
-
 def zeroed(layer: Layer) -> Layer:
     for parameter in layer.parameters():
         nn.init.zeros_(parameter)
@@ -120,24 +116,10 @@ def stack(*images: Tensor) -> Tensor:
     return torch.cat(images, 1).contiguous(memory_format=torch.channels_last)
 
 
-class ResidualBlock(nn.Module):
-    """x + scale · conv(activation(conv(x)))"""
-
-    def __init__(self, width: int, scale: float = 1.0, activation: nn.Module | None = None) -> None:
-        super().__init__()
-        self.scale = scale
-        self.layers = nn.Sequential(
-            conv(width, width), activation or nn.ReLU(inplace=True), conv(width, width)
-        )
-
-    def forward(self, features: Tensor) -> Tensor:
-        return torch.add(features, self.layers(features), alpha=self.scale)
-
-
 def residual_layers(inputs: int, outputs: int, width: int, blocks: int, scale: float = 1.0) -> nn.Module:
     """A layer, residual blocks, and a last layer that starts at zero. They look 2·blocks + 2 pixels far."""
     body = (ResidualBlock(width, scale) for _ in range(blocks))
-    return nn.Sequential(conv(inputs, width), nn.ReLU(inplace=True), *body, zero_conv(width, outputs))
+    return Chain(conv(inputs, width), nn.ReLU(inplace=True), *body, zero_conv(width, outputs))
 
 
 INITIALISERS: dict[str, Callable[[Tensor], object]] = {

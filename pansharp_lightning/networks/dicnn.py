@@ -5,6 +5,7 @@ from torch import Tensor, nn
 from pansharp_lightning.errors import require_count
 from pansharp_lightning.imaging.optics import Optics
 from pansharp_lightning.networks.base import Network, conv, stack, zero_conv
+from pansharp_lightning.networks.layers import Chain
 
 
 class DiCNN(Network):
@@ -18,7 +19,7 @@ class DiCNN(Network):
     def __init__(self, optics: Optics, width: int = 64) -> None:
         super().__init__(optics)
         width = require_count("model.width", width)
-        self.detail = nn.Sequential(
+        self.detail = Chain(
             conv(self.bands + self.guide_bands, width),
             nn.ReLU(inplace=True),
             conv(width, width),
