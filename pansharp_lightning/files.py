@@ -20,6 +20,11 @@ def conf_choices(group: str) -> list[str]:
     return sorted(path.stem for path in (conf_dir() / group).glob("[!_]*.yaml"))
 
 
+def is_plain_path(name: str) -> bool:
+    """Whether it names a local file, and is not a URL or one of GDAL's ways to name a dataset."""
+    return ":" not in name[2:] and not name.startswith(("/vsi", "<"))
+
+
 def files_under(root: Path, suffixes: tuple[str, ...]) -> Iterator[Path]:
     """The files with these endings in any letter case, through links, and without hidden ones."""
     seen = set()

@@ -9,6 +9,7 @@ import numpy as np
 from pansharp_lightning.classical.filters import make_filters
 from pansharp_lightning.classical.injection import Ratio, Sum, least_deviation
 from pansharp_lightning.classical.statistics import Mix, Tiles, quotient, statistics_of
+from pansharp_lightning.compiled import Rounding
 from pansharp_lightning.errors import UserError
 from pansharp_lightning.imaging.arrays import Values, library_of
 from pansharp_lightning.imaging.fusion import LocalFunction, MappedScene
@@ -29,10 +30,10 @@ class FittedFormula:
     def __call__(self, ms: Tensor, guide: Tensor) -> Tensor:
         return self.formula(ms, self.pan(ms, guide))
 
-    def over(self, ms: Values, guide: Values, wanted: Window) -> np.ndarray:
+    def over(self, ms: Values, guide: Values, wanted: Window, rounding: Rounding | None = None) -> np.ndarray:
         """A window of the result, for a method that was fitted to NumPy arrays."""
         assert isinstance(self.formula, Sum | Ratio)
-        return self.formula.over(ms, self.pan(ms, guide), wanted)
+        return self.formula.over(ms, self.pan(ms, guide), wanted, rounding)
 
 
 class Classical(ABC):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pansharp_lightning.classical.statistics import Affine, Variable, column, larger
+from pansharp_lightning.compiled import Rounding
 from pansharp_lightning.imaging.arrays import Values
 from pansharp_lightning.imaging.fusion import LocalFunction
 from pansharp_lightning.imaging.optics import Optics
@@ -33,17 +34,16 @@ class Sum:
             return up
         return up.addcmul_(column(self.sharp.scale, pan), pan).add_(column(self.sharp.offset, pan))
 
-    def over(self, ms: Values, pan: Values, wanted: Window) -> np.ndarray:
+    def over(self, ms: Values, pan: Values, wanted: Window, rounding: Rounding | None) -> np.ndarray:
         """A window of the result, by compiled loops."""
         from pansharp_lightning.compiled import filters, injection
 
         down, across = self.enlarge.matrices(ms.shape, wanted)
         coarse: Values = self.coarse(ms, pan)
         wide = filters.across(coarse, across)
-        if self.sharp is None:
-            return filters.down(wide, down)[..., : wanted.width]
-        detail = injection.Detail(pan, wanted[:2], self.sharp.scale, self.sharp.offset)
-        return injection.added(wide, down, wanted.width, detail)
+        pan, sharp = (pan[:1], Affine.scaling(np.zeros(1))) if self.sharp is None else (pan, self.sharp)
+        detail = injection.Detail(pan, wanted[:2], sharp.scale, sharp.offset)
+        return injection.added(wide, down, wanted.width, detail, rounding)
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class Ratio:
     def _clear(self, ms: Values) -> Values:
         return ms if self.haze is None else ms - column(self.haze, ms)
 
-    def over(self, ms: Values, pan: Values, wanted: Window) -> np.ndarray:
+    def over(self, ms: Values, pan: Values, wanted: Window, rounding: Rounding | None) -> np.ndarray:
         from pansharp_lightning.compiled import filters, injection
 
         down, across = self.enlarge.matrices(ms.shape, wanted)
@@ -75,7 +75,7 @@ class Ratio:
         level = self.level if len(low) == len(up) else self.level.mean()
         dark, most = np.maximum(DARK * level, np.finfo(np.float32).tiny), max(MAX_GAIN, len(up) // len(low))
         detail = injection.Detail(pan, wanted[:2], self.sharp.scale, self.sharp.offset)
-        return injection.modulated(up, low, down, wanted.width, detail, dark, most, self.haze)
+        return injection.modulated(up, low, down, wanted.width, detail, dark, most, self.haze, rounding)
 
 
 def additive(optics: Optics, gain: Values, low: LocalFunction) -> Sum:

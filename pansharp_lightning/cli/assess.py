@@ -3,7 +3,7 @@
 import argparse
 import json
 
-from pansharp_lightning.cli.options import add_nodata_argument
+from pansharp_lightning.cli.options import add_nodata_argument, require_inputs
 
 HELP = "Score a sharpened image, with a reference or without one."
 
@@ -50,6 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    require_inputs(args.fused, args.reference, *args.pan or (), *args.ms or ())
     from pansharp_lightning.scenes.assess import assess
 
     scores = assess(

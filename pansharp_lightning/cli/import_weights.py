@@ -2,6 +2,8 @@
 
 import argparse
 
+from pansharp_lightning.cli.options import require_inputs
+
 HELP = "Turn weights from DLPan-Toolbox, PanCollection or lambda-PNN into a checkpoint."
 
 
@@ -26,6 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    require_inputs(args.weights)
     from pansharp_lightning.methods.published import import_weights
 
     import_weights(

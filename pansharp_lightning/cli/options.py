@@ -1,8 +1,10 @@
 """The arguments that `sharpen`, `degrade` and `assess` share."""
 
 import argparse
+import os
 
 from pansharp_lightning.errors import UserError
+from pansharp_lightning.files import is_plain_path
 
 
 def add_scene_arguments(parser: argparse.ArgumentParser, output: str) -> None:
@@ -51,4 +53,17 @@ def scene_paths(args: argparse.Namespace) -> tuple[str, list[str] | None, str]:
     if len(args.paths) < 2:
         raise UserError(f"Give the inputs and then the output. See pansharp {args.command} --help.")
     first, *ms, out = args.paths
+    require_inputs(first, *ms)
     return first, ms or None, out
+
+
+def require_inputs(*names: str | None) -> None:
+    """Tell of a mistyped name at once, before the imports that reading would need."""
+    for name in filter(None, names):
+        try:
+            os.stat(os.path.expanduser(name))  # noqa: PTH111, PTH116 (pathlib raises for an unknown ~user)
+        except FileNotFoundError:
+            if is_plain_path(name):
+                raise UserError(f"{name} does not exist. Check the path.") from None
+        except (OSError, ValueError):  # the reader has more to say
+            continue

@@ -4,7 +4,7 @@ import argparse
 import re
 from pathlib import Path
 
-from pansharp_lightning.cli.options import add_scene_arguments, scene_paths
+from pansharp_lightning.cli.options import add_scene_arguments, require_inputs, scene_paths
 from pansharp_lightning.errors import UserError
 
 HELP = "Sharpen a whole scene into a GeoTIFF, or a folder of scenes into a folder."
@@ -97,6 +97,7 @@ def _option(text: str) -> tuple[str, str]:
 
 def run(args: argparse.Namespace) -> None:
     source, ms, out = scene_paths(args)
+    require_inputs(*args.checkpoint or ())
     from pansharp_lightning.cli.sharpen_many import find_many, sharpen_many
     from pansharp_lightning.scenes.sharpen.files import sharpen_files
 

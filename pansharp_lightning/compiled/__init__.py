@@ -6,12 +6,23 @@ importing a module of this package.
 
 import logging
 import os
+from collections.abc import Sequence
 from functools import cache
+from typing import NamedTuple
 
 log = logging.getLogger(__name__)
 
 SWITCH = "PANSHARP_COMPILED"
 """The environment variable that turns the compiled loops off, when it is 0."""
+
+
+class Rounding(NamedTuple):
+    """To an integer type of up to 16 bits: round, take a whole number from each band, and clip."""
+
+    dtype: str
+    less: Sequence[float]
+    low: int
+    high: int
 
 
 def available() -> bool:

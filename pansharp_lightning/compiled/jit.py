@@ -7,6 +7,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 
+from pansharp_lightning.compiled.cache import Cache
+
 log = logging.getLogger(__name__)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -16,15 +18,13 @@ _OPTIONS: dict[str, Any] = {"fastmath": {"contract", "reassoc", "nsz"}, "error_m
 
 
 def kernel(function: Function) -> Function:
-    """A loop that Python calls. It releases the GIL, and checks no index: its caller must.
-
-    Numba compiles it again when its own file changes, but not when another file's `inlined` does.
-    """
+    """A loop that Python calls. It releases the GIL, and checks no index: its caller must."""
+    loop: Any = numba.njit(nogil=True, **_OPTIONS)(function)
     try:
-        return cast(Function, numba.njit(nogil=True, cache=True, **_OPTIONS)(function))
+        loop._cache = Cache(function)
     except RuntimeError:
         _tell_of_no_cache()
-        return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))
+    return cast(Function, loop)
 
 
 def inlined(function: Function) -> Function:

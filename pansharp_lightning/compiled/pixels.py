@@ -1,8 +1,11 @@
 """Loops over the pixels of (bands, height, width) float32 images: mixes, moments, and rounding."""
 
+from typing import Any
+
 import numpy as np
 
-from pansharp_lightning.compiled.jit import kernel
+from pansharp_lightning.compiled import Rounding
+from pansharp_lightning.compiled.jit import inlined, kernel
 
 
 def _floats(image: np.ndarray) -> np.ndarray:
@@ -63,13 +66,34 @@ def _moments(values: np.ndarray, mean: np.ndarray, scatter: np.ndarray) -> None:
                 scatter[earlier, band] = scatter[band, earlier]
 
 
-def rounded(image: np.ndarray, less: np.ndarray, low: int, high: int, dtype: np.dtype) -> np.ndarray:
-    """Each band rounded, less a whole number, and clipped, in an integer type of up to 16 bits."""
-    if less.shape != (len(image),) or dtype.kind == "f" or dtype.itemsize > 2:
-        raise ValueError(f"{len(image)} bands less {less} cannot be rounded to {dtype}.")
-    result = np.empty(image.shape, dtype)
-    _rounded(_floats(image), less.astype(np.float32), np.float32(low), np.float32(high), result)
+def rounded(image: np.ndarray, rounding: Rounding) -> np.ndarray:
+    result = np.empty(image.shape, rounding.dtype)
+    _rounded(_floats(image), *limits_of(rounding, len(image)), result)
     return result
+
+
+def limits_of(rounding: Rounding | None, bands: int) -> tuple[np.ndarray, np.float32, np.float32]:
+    """What `put` takes. With no rounding, the low limit lies above the high one."""
+    if rounding is None:
+        return np.zeros(bands, np.float32), np.float32(1), np.float32(0)
+    return np.full(bands, rounding.less, np.float32), np.float32(rounding.low), np.float32(rounding.high)
+
+
+@inlined
+def put(values: np.ndarray, out: np.ndarray, less: np.float32, low: np.float32, high: np.float32) -> Any:
+    """Fill a row of the result. Gives the sum of its values, in which NaN and overflow show."""
+    total = np.float32(0)
+    if low > high:
+        for x in range(len(out)):
+            total += values[x]
+            out[x] = values[x]
+    else:
+        for x in range(len(out)):
+            total += values[x]
+            whole = np.rint(values[x]) - less
+            whole = whole if whole > low else low
+            out[x] = np.int32(whole if whole < high else high)
+    return total
 
 
 @kernel
@@ -77,6 +101,5 @@ def _rounded(
     image: np.ndarray, less: np.ndarray, low: np.float32, high: np.float32, result: np.ndarray
 ) -> None:
     for band in range(len(image)):
-        values, out, taken = image[band].ravel(), result[band].ravel(), less[band]
-        for x in range(len(values)):
-            out[x] = np.int32(min(high, max(low, np.rint(values[x]) - taken)))
+        for y in range(image.shape[1]):
+            put(image[band, y], result[band, y], less[band], low, high)

@@ -39,11 +39,24 @@ class Encoding:
                 f"The MS's type, {self.dtype}, cannot hold nodata {self.nodata:g}. Choose another."
             )
 
+    @property
+    def rounding(self) -> compiled.Rounding | None:
+        """How a compiled loop makes the values of the type, if one can."""
+        if self.dtype.kind == "f" or self.dtype.itemsize > 2 or any(added % 1 for added in self.added):
+            return None
+        low, high = self._limits()
+        amid = self.nodata is not None and low <= self.nodata <= high
+        return None if amid else compiled.Rounding(self.dtype.name, self.added or [0], low, high)
+
     def __call__(self, values: Values, mask: Values) -> np.ndarray:
-        """`values`, which may be overwritten, as an array of the type. `mask` marks the valid pixels."""
-        values = to_numpy(values)
-        added = np.array(self.added or [0] * len(values), values.dtype)
-        array = self._floats(values, added) if self.dtype.kind == "f" else self._whole(values, added)
+        """`values`, which may be overwritten, as an array of the type. `mask` marks the valid pixels.
+
+        Integers are taken to have had the `rounding`.
+        """
+        array = to_numpy(values)
+        if array.dtype.kind == "f":
+            added = np.array(self.added or [0], array.dtype)
+            array = self._floats(array, added) if self.dtype.kind == "f" else self._whole(array, added)
         if not all_valid(mask):
             np.copyto(array, self.dtype.type(self.nodata or 0), where=~to_numpy(mask))
         array[list(self.empty)] = self.nodata or 0
@@ -57,24 +70,26 @@ class Encoding:
             values[abs(values - self.nodata) < step] = self.nodata - math.copysign(step, self.nodata or -1)
         return values.astype(self.dtype, copy=False)
 
-    def _whole(self, values: np.ndarray, added: np.ndarray) -> np.ndarray:
-        limits, nodata = np.iinfo(self.dtype), self.nodata
+    def _limits(self) -> tuple[int, int]:
+        """Of the valid integers."""
+        limits = np.iinfo(self.dtype)
         low, high = max(limits.min, -(2**53)), min(limits.max, 2**53)
         if self.bits is not None:
             high = min(high, 2**self.bits - 1)
-        amid = nodata is not None and low < nodata < high
-        low, high = low + (nodata == low), high - (nodata == high)
-        plain = not amid and self.dtype.itemsize <= 2 and values.dtype == np.float32 and not (added % 1).any()
-        if plain and values.size >= _MANY and compiled.available():
+        return low + (self.nodata == low), high - (self.nodata == high)
+
+    def _whole(self, values: np.ndarray, added: np.ndarray) -> np.ndarray:
+        (low, high), nodata = self._limits(), self.nodata
+        if values.size >= _MANY and values.dtype == np.float32 and self.rounding and compiled.available():
             from pansharp_lightning.compiled.pixels import rounded
 
-            return rounded(values, added, low, high, self.dtype)
+            return rounded(values, self.rounding)
         if added.any():  # rounding comes first, so that the offset cannot tip it
             values = values.round() - added[:, None, None]
         if self.dtype.itemsize > 2:  # float32 cannot hold these limits
             values = values.astype(np.float64)
         values.clip(low, high, out=values)
-        if nodata is not None and amid:
+        if nodata is not None and low <= nodata <= high:
             near = abs(values - nodata) <= 0.5
             values[near] = nodata + np.where(values[near] < nodata, -1, 1)
         return values.round(out=values).astype(self.dtype)

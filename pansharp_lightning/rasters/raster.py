@@ -13,6 +13,7 @@ from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from pansharp_lightning.errors import UserError
+from pansharp_lightning.files import is_plain_path
 from pansharp_lightning.imaging.windows import Window
 from pansharp_lightning.rasters.grid import Grid
 from pansharp_lightning.rasters.image import Image, Nodata
@@ -129,8 +130,7 @@ class Raster(Image):
                 raise self._unreadable(error) from error
 
     def _unreadable(self, error: BaseException) -> UserError:
-        plain = ":" not in self._source[2:] and not self._source.startswith(("/vsi", "<"))
-        if plain and not Path(self._source).exists():
+        if is_plain_path(self._source) and not Path(self._source).exists():
             return UserError(f"{self.path} does not exist. Check the path.")
         while error.__cause__ is not None:
             error = error.__cause__

@@ -10,6 +10,7 @@ from typing import Self, TypeVar
 import numpy as np
 
 from pansharp_lightning.classical.base import FittedFormula
+from pansharp_lightning.compiled import Rounding
 from pansharp_lightning.errors import PansharpError, require_count, unknown
 from pansharp_lightning.imaging.arrays import Values, to_numpy
 from pansharp_lightning.imaging.fusion import Fusion, LocalFunction, Tile, run_for
@@ -122,42 +123,52 @@ class Engine:
         with_data = (one for one in spread(windows) if to_numpy(self.scene.read(one).mask).any())
         return _Sample(self._tiler, self._workers, list(islice(with_data, most_tiles)))
 
-    def results(self, finish: Callable[[np.ndarray, np.ndarray], T]) -> Iterator[tuple[Window, T]]:
-        """Each window of the overlap, row by row, with `finish(values, mask)`, which runs in the workers."""
-        done = self._workers.map(lambda unit: finish(*self._sharpen_unit(unit)), self._units)
+    def results(
+        self, finish: Callable[[np.ndarray, np.ndarray], T], rounding: Rounding | None = None
+    ) -> Iterator[tuple[Window, T]]:
+        """Each window of the overlap, row by row, with `finish(values, mask)`, which runs in the workers.
+
+        The values are float32, or else integers that a compiled loop has given the `rounding`.
+        """
+        done = self._workers.map(lambda unit: finish(*self._sharpen_unit(unit, rounding)), self._units)
         windows = (unit.within(self.scene.overlap) for unit in self._units)
         return zip(windows, self._progress(done, len(self._units), "Sharpening"), strict=True)
 
-    def _sharpen_unit(self, unit: Window) -> tuple[np.ndarray, np.ndarray]:
+    def _sharpen_unit(self, unit: Window, rounding: Rounding | None) -> tuple[np.ndarray, np.ndarray]:
         tiles = list(unit.tiles(self._tile))
         if len(tiles) == 1:
-            return self._sharpen(unit)
+            return self._sharpen(unit, rounding)
         values = np.empty((len(self._method.optics.sensor.bands), unit.height, unit.width), np.float32)
         mask = np.empty((1, unit.height, unit.width), bool)
         for tile in tiles:
-            values[tile.within(unit).pixels], mask[tile.within(unit).pixels] = self._sharpen(tile)
+            values[tile.within(unit).pixels], mask[tile.within(unit).pixels] = self._sharpen(tile, None)
         return values, mask
 
-    def _sharpen(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
+    def _sharpen(self, window: Window, rounding: Rounding | None) -> tuple[np.ndarray, np.ndarray]:
         ratio = self.scene.ratio
         coarse = window.covering(ratio).aligned(getattr(self._method, "period", 1))
         cut: Cut = self._tiler.cut(coarse)
         inner = window.within(coarse.scaled(ratio))
-        (ms, guide, _), mask = cut.tile, to_numpy(cut.mask)[inner.pixels]
+        mask = to_numpy(cut.mask)[inner.pixels]
         if not mask.any():
-            return np.zeros((len(ms), window.height, window.width), np.float32), mask
-        wanted = inner.moved(*cut.core.scaled(ratio)[:2])
-        if self._tiler.in_numpy:
-            assert isinstance(self._local, FittedFormula)
-            fused: Values = self._local.over(ms, guide, wanted)
-        else:
-            fused = run_for(cut.core, self._local, ms, guide)[wanted.pixels]
-        if not math.isfinite(fused.sum()):
+            return np.zeros((len(cut.tile.ms), window.height, window.width), np.float32), mask
+        try:
+            return self._fused(cut, inner.moved(*cut.core.scaled(ratio)[:2]), rounding), mask
+        except FloatingPointError:
             raise PansharpError(
                 f"The result near row {window.row}, column {window.col} is not finite. "
                 "If the inputs hold a huge fill value, name it as nodata."
-            )
-        return to_numpy(fused), mask
+            ) from None
+
+    def _fused(self, cut: Cut, wanted: Window, rounding: Rounding | None) -> np.ndarray:
+        ms, guide, _ = cut.tile
+        if self._tiler.in_numpy:
+            assert isinstance(self._local, FittedFormula)
+            return self._local.over(ms, guide, wanted, rounding)
+        fused = run_for(cut.core, self._local, ms, guide)[wanted.pixels]
+        if not math.isfinite(fused.sum()):
+            raise FloatingPointError
+        return to_numpy(fused)
 
     def _progress(self, items: Iterator[T], total: int, title: str) -> Iterator[T]:
         if not self._settings.progress or total < 2:

@@ -50,11 +50,9 @@ class Fitted(NamedTuple):
     def results(self, encode: Encoding) -> Iterator[tuple[Window, np.ndarray]]:
         """The bands to write, window by window and row by row."""
         keep, encode = self.plan.keep, replace(encode, empty=self.plan.empty)
-
-        def finish(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
-            return encode(values if keep == list(range(len(values))) else values[keep], mask)
-
-        return self.engine.results(finish)
+        if keep == list(range(len(self.plan.optics.sensor.bands))):
+            return self.engine.results(encode, encode.rounding)
+        return self.engine.results(lambda values, mask: encode(values[keep], mask))
 
 
 class _Lined(NamedTuple):

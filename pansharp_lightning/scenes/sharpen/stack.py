@@ -10,7 +10,6 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 from rasterio.enums import ColorInterp
-from tqdm import tqdm
 
 from pansharp_lightning import compiled
 from pansharp_lightning.imaging.arrays import to_numpy
@@ -116,6 +115,8 @@ def _fill(stored: Stack, given: Nodata, whole: bool) -> float | None:
 @contextmanager
 def _decoded(rasters: Sequence[Image], beside: Path, progress: bool) -> Iterator[None]:
     """Each pass would decode JPEG 2000 anew, which takes far longer than sharpening does."""
+    from tqdm import tqdm
+
     with TemporaryDirectory(".partial", f".{beside.name}.bands-", beside.parent) as folder:
         try:
             packed = [raster for raster in rasters if isinstance(raster, Raster) and raster.is_packed]

@@ -1,0 +1,50 @@
+"""Numba's cache of compiled code, made safe for many processes and quicker to load, through its internals."""
+
+import hashlib
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.runtime import rtsys
+
+
+@cache
+def _sources() -> str:
+    """Numba looks at a function's own file alone, and would miss a change in one that it inlines."""
+    files = sorted(Path(__file__).parent.glob("vectors.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
+
+
+class Cache(FunctionCache):
+    """Each signature and processor has files of its own.
+
+    Numba numbers the files under one index, so that two processes which compile at once can mix them up.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._stamp = self._impl.locator.get_source_stamp(), _sources()
+
+    def _choose_files(self, signature: Any, codegen: Any) -> None:
+        key = hashlib.sha256(repr((signature, codegen.magic_tuple())).encode()).hexdigest()[:12]
+        self._cache_file = IndexDataCacheFile(
+            self.cache_path, f"{self._impl.filename_base}.{key}", self._stamp
+        )
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """Numba would first import all that it can compile, and SciPy's BLAS: a third of a second."""
+        rtsys.initialize(target_context)
+        self._choose_files(sig, target_context.codegen())
+        try:
+            return self._load_overload(sig, target_context)
+        except Exception:  # a damaged file is compiled again
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        self._choose_files(sig, data.codegen)
+        with suppress(OSError):  # a full disk costs the next run time, and no more
+            self.flush()
+            super().save_overload(sig, data)
