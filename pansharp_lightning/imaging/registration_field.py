@@ -8,13 +8,15 @@ only if what half of the patches ask for also helps the other half. The halves a
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from statistics import fmean
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from pansharp_lightning import compiled
 from pansharp_lightning.imaging.optics import Optics
 from pansharp_lightning.imaging.registration import regressed
 from pansharp_lightning.imaging.registration_patches import gradients
@@ -75,13 +77,14 @@ def estimate_field(patches: FieldPatches, start: Field, shifts: Tensor, optics: 
     """The field that fits best, found from `start`. `shifts`, (bands, 2), would serve in its place."""
     if int(patches.usable.sum()) < _LEAST_PATCHES:
         return FieldFit(None, math.inf)
-    ms, offsets, guide = (part[patches.usable] for part in patches[:3])
-    brightness = guide[:, 0].mean((1, 2))
-    guide = guide - guide.mean((2, 3), keepdim=True)
-    guide /= guide.abs().amax((2, 3), keepdim=True).clamp(min=1e-30)
-    blurred = torch.cat(
-        [optics.reduce_densely(part, [fmean(optics.sensor.mtf)]) for part in guide.split(256)]
-    )
+    ms, offsets = (part[patches.usable] for part in patches[:2])
+    brightness = patches.guide[:, 0].mean((1, 2))[patches.usable]
+    blurred = patches.guide.new_empty(len(ms), *patches.guide.shape[1:])
+    for some, place in zip(patches.usable.nonzero()[:, 0].split(64), blurred.split(64), strict=True):
+        guide = patches.guide[some]
+        guide -= guide.mean((2, 3), keepdim=True)
+        guide /= guide.abs().amax((2, 3), keepdim=True).clamp(min=1e-30)
+        place[:] = optics.reduce_densely(guide, [fmean(optics.sensor.mtf)])
     measure = partial(_equations, FieldPatches(ms, offsets, blurred, patches.usable), optics.ratio)
 
     def changed(nodes: Tensor) -> Tensor:
@@ -129,16 +132,30 @@ def _equations(patches: FieldPatches, ratio: int, nodes: Tensor) -> tuple[_Equat
     bands, _, rows, cols = nodes.shape
     size = max(1, _AT_ONCE // bands)
     shifts = nodes.flatten(2).permute(2, 0, 1)[patches.usable] - patches.offsets
-    chunks = zip(patches.ms.split(size), patches.guide.split(size), shifts.split(size), strict=True)
-    parts = [_measured(ms, guide, shift, ratio) for ms, guide, shift in chunks]
+    first = ratio * (MARGIN - shifts.float().clamp(1.5 - MARGIN, MARGIN - 1.5))
+    chunks = list(zip(patches.ms.split(size), patches.guide.split(size), first.split(size), strict=True))
+    if chunks[1:] and compiled.available():
+        from pansharp_lightning.compiled.registration import measured
+        from pansharp_lightning.compiled.threads import mapped
+
+        def of_chunk(chunk: tuple[Tensor, Tensor, Tensor]) -> Tensor:
+            ms, blurred, first = (part.numpy() for part in chunk)
+            return torch.from_numpy(measured(ms, blurred, first, ratio, _LEAST_MISFIT))
+
+        parts = mapped(of_chunk, chunks, torch.get_num_threads())
+    else:
+        parts = [_measured(*chunk, ratio) for chunk in chunks]
     sums = torch.zeros(rows * cols, bands, 7, dtype=torch.float64)
     sums[patches.usable] = torch.cat(parts).double()
     curvature, pull, cells, misfit = sums.permute(1, 2, 0).unflatten(2, (rows, cols)).split((3, 2, 1, 1), 1)
     return _Equations(curvature, pull), cells.sum((1, 2, 3)), float(misfit.sum() / cells.sum().clamp(min=1))
 
 
-def _measured(ms: Tensor, blurred: Tensor, shifts: Tensor, ratio: int) -> Tensor:
-    """(patches, bands, 7): the curvature, the pull, the cells that count, and their summed log misfit."""
+def _measured(ms: Tensor, blurred: Tensor, first: Tensor, ratio: int) -> Tensor:
+    """(patches, bands, 7): the curvature, the pull, the cells that count, and their summed log misfit.
+
+    `first` is where each band's first pixel lies in the guide's patch.
+    """
     count, bands = ms.shape[:2]
     band = gradients(ms.flatten(0, 1)[:, None])
     size = band.norm(dim=-1, keepdim=True)
@@ -146,7 +163,7 @@ def _measured(ms: Tensor, blurred: Tensor, shifts: Tensor, ratio: int) -> Tensor
         len(band) // (count * bands)
     )
     band = band / size.clamp(min=1e-30)
-    here, down, right = (gradients(image) for image in _seen(blurred, shifts.float(), ratio))
+    here, down, right = (gradients(image) for image in _seen(blurred, first, ratio))
     gains, residual = regressed(band, here)
     _, slopes = regressed(torch.cat([gains @ down, gains @ right], 1), here)
     misfit = residual.square().sum((1, 2)) + _LEAST_MISFIT
@@ -156,10 +173,9 @@ def _measured(ms: Tensor, blurred: Tensor, shifts: Tensor, ratio: int) -> Tensor
     return sums.unflatten(0, (count, bands, -1)).sum(2)
 
 
-def _seen(blurred: Tensor, shifts: Tensor, ratio: int) -> tuple[Tensor, Tensor, Tensor]:
+def _seen(blurred: Tensor, first: Tensor, ratio: int) -> tuple[Tensor, Tensor, Tensor]:
     """The guide on each band's grid, and its change with the shift down and right: (patches·bands, ...)."""
-    (count, guides, fine, _), bands, side = blurred.shape, shifts.shape[1], PATCH + 1
-    first = ratio * (MARGIN - shifts.clamp(1.5 - MARGIN, MARGIN - 1.5))
+    (count, guides, fine, _), bands, side = blurred.shape, first.shape[1], PATCH + 1
     distance = first[..., None] - torch.arange(-ratio * PATCH, fine)
     weights = _cubic(distance)
     taps = torch.stack([weights, (_cubic(distance - 0.01 * ratio) - weights) / 0.01], 3)
@@ -222,15 +238,18 @@ def _affine_step(equations: _Equations) -> Tensor:
 
 def _smooth_step(deviations: tuple[float, float], equations: _Equations) -> Tensor:
     """Each node's step fits the patches around it. Where they have little to say, it stays."""
-    down, across = (
-        torch.exp(-0.5 * ((torch.arange(size)[:, None] - torch.arange(size)) / deviation).square()).double()
-        for size, deviation in zip(equations.pull.shape[2:], deviations, strict=True)
-    )
+    down, across = map(_bell, equations.pull.shape[2:], deviations)
     curvature, pull = (down @ part @ across for part in equations)
     prior = 0.05 * curvature[:, ::2].mean((1, 2, 3))[:, None, None] + 1
     a, b, c = curvature[:, 0] + prior, curvature[:, 1], curvature[:, 2] + prior
     step = torch.stack([c * pull[:, 0] - b * pull[:, 1], a * pull[:, 1] - b * pull[:, 0]], 1)
     return _limited(step / (a * c - b * b)[:, None])
+
+
+@lru_cache(32)
+def _bell(size: int, deviation: float) -> Tensor:
+    distance = np.arange(size)[:, None] - np.arange(size)
+    return torch.from_numpy(np.exp(-0.5 * (distance / deviation) ** 2) * (abs(distance) < 12 * deviation))
 
 
 def _limited(step: Tensor) -> Tensor:

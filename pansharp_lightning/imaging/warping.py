@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pansharp_lightning import compiled
 from pansharp_lightning.imaging import kernels
 from pansharp_lightning.imaging.windows import Window
 
@@ -17,6 +18,7 @@ RADIUS = 6
 
 _BITS = 10
 _STEPS = 2**_BITS  # positions between two pixels that have weights of their own
+_MANY = 64**2  # pixels: fewer are not worth loading the compiled loops for
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,10 @@ class Field:
             self._cell(torch.arange(*span, dtype=torch.float64), axis)
             for axis, span in enumerate(window.ranges)
         )
+        if window.area >= _MANY and compiled.available():
+            from pansharp_lightning.compiled.warping import between
+
+            return torch.from_numpy(between(*(one.numpy() for one in (self.nodes, row, down, col, across))))
         lines = self.nodes[:, :, row].lerp(self.nodes[:, :, row + 1], down[:, None])
         return lines[..., col].lerp(lines[..., col + 1], across)
 
@@ -115,6 +121,10 @@ def _weights() -> Tensor:
 
 
 def _along(image: Tensor, positions: Tensor, dim: int) -> Tensor:
+    if image.dtype == torch.float32 and positions[0].numel() >= _MANY and compiled.available():
+        from pansharp_lightning.compiled.warping import along
+
+        return torch.from_numpy(along(image.numpy(), positions.numpy(), _weights().numpy().T, dim))
     steps = (positions * _STEPS).round_().int()
     first = ((steps >> _BITS) + 1 - RADIUS).long().expand(len(image), -1, -1)
     phase = (steps & (_STEPS - 1)).flatten()

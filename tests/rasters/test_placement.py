@@ -160,7 +160,7 @@ def test_any_repeat_at_any_phase_gives_the_pixels_back(times, down, right):
         np.floor((np.arange(int(60 * times)) + 0.5) / times + at).astype(int) for at in (down, right)
     )
     view = original(Array("ms", ms[:, rows][:, :, cols]))
-    values, valid = view.read(view.grid.bounds)
+    values, valid = view.read_arrays(view.grid.bounds)
     assert valid.all() and np.array_equal(values[:, :59, :59], ms[:, rows[0] :, cols[0] :][:, :59, :59])
     assert view.grid.transform.a == pytest.approx(times, rel=0.01)
 

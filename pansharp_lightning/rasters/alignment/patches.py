@@ -37,7 +37,8 @@ def cut_patches(scene: Alignable, field: Field) -> FieldPatches:
     """The MS's are cut where the field says that they lie."""
     offsets = field.nodes.round().long().flatten(2).permute(2, 0, 1)
     ratio, side, bands = scene.ratio, PATCH + 1, torch.arange(len(field.nodes))[:, None, None]
-    ms, guide, usable = [], [], []
+    span = side + 2 * MARGIN
+    ms, usable, guide = [], [], torch.empty(0)
     for first, top, lefts in _runs(field):
         own = offsets[first : first + len(lefts)]
         strip = Window(top, lefts[0], side, lefts[-1] - lefts[0] + side)
@@ -58,10 +59,11 @@ def cut_patches(scene: Alignable, field: Field) -> FieldPatches:
         edges = (before, wide.width * ratio - after, above, wide.height * ratio - below)
         values = torch.nn.functional.pad(values, edges, "replicate")
         invalid = torch.nn.functional.pad(~coarsen(valid, ratio), [edge // ratio for edge in edges]).any(1)[0]
-        span = side + 2 * MARGIN
-        guide.append(values.unfold(2, span * ratio, ratio)[:, :, starts].permute(2, 0, 1, 3))
+        if first == 0:
+            guide = values.new_empty(len(offsets), len(values), span * ratio, span * ratio)
+        guide[first : first + len(lefts)] = values.unfold(2, span * ratio, ratio).permute(2, 0, 1, 3)[starts]
         usable.append(whole & ~invalid.unfold(0, span, 1)[starts].any(1))
-    return FieldPatches(torch.cat(ms), offsets, torch.cat(guide), torch.cat(usable))
+    return FieldPatches(torch.cat(ms), offsets, guide, torch.cat(usable))
 
 
 def _runs(field: Field) -> Iterator[tuple[int, int, list[int]]]:
