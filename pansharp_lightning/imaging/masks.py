@@ -3,6 +3,7 @@
 from functools import reduce
 from operator import and_
 
+from pansharp_lightning import compiled
 from pansharp_lightning.imaging.arrays import Values, is_numpy, library_of, like, to_numpy
 from pansharp_lightning.imaging.windows import Window
 from pansharp_lightning.lazy_torch import Tensor, torch
@@ -38,10 +39,26 @@ def fill_invalid(image: Values, mask: Values, reach: int, beyond: Values | None 
     if all_valid(mask):
         return image
     xp = library_of(image)
-    filled = xp.where(mask, image, 0)
     if beyond is None:
         count = mask.sum(axis=(-2, -1), keepdims=True).clip(min=1)
-        beyond = like(filled.sum(axis=(-2, -1), keepdims=True) / count, image)
+        beyond = like(xp.where(mask, image, 0).sum(axis=(-2, -1), keepdims=True) / count, image)
+    sharpening = is_numpy(image) or (image.is_cpu and torch.is_inference_mode_enabled())
+    if (
+        sharpening
+        and image.ndim == 3
+        and len(mask) == 1
+        and image.dtype == xp.float32
+        and compiled.available()
+    ):
+        from pansharp_lightning.compiled.fill import grown
+
+        return xp.asarray(grown(to_numpy(image), to_numpy(mask), reach, to_numpy(beyond)))
+    return _filled(image, mask, reach, beyond)
+
+
+def _filled(image: Values, mask: Values, reach: int, beyond: Values) -> Values:
+    xp = library_of(image)
+    filled = xp.where(mask, image, 0)
     blocks = _edge_blocks(mask, reach) if image.ndim == 3 else None
     if blocks is None:
         return _grown(filled, mask, reach, beyond)

@@ -111,7 +111,7 @@ class Image(ABC):
         if any(added := [self.bands[band].added for band in bands]):
             values += np.array(added, np.float32)[:, None, None]
         if not valid.all():
-            values[:, ~valid] = 0
+            np.copyto(values, 0, where=~valid)
         return values, valid[None]
 
     def _unmarked_fill(self, window: Window, raw: np.ndarray, bands: list[int]) -> np.ndarray | None:

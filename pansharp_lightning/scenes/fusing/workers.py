@@ -32,7 +32,7 @@ def choose_device(device: str | Device) -> Device:
 
 def default_threads() -> int:
     """PyTorch's number. Until it is imported, that of OMP_NUM_THREADS, or else one for each core."""
-    if "torch" in sys.modules:
+    if sys.modules.get("torch"):
         return torch.get_num_threads()
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     asked = os.environ.get("OMP_NUM_THREADS", "")

@@ -1,0 +1,25 @@
+import numpy as np
+
+from pansharp_lightning.compiled import cache
+from pansharp_lightning.compiled.jit import kernel
+
+
+def first(values):
+    return values[0]
+
+
+def run(dtype):
+    """As a new process would: the result, and whether it was loaded rather than compiled."""
+    loop = kernel(first)
+    return loop(np.full(1, -1).astype(dtype)), bool(loop.stats.cache_hits)
+
+
+def test_compiled_code_is_kept_for_each_type_until_it_is_damaged_or_outdated(tmp_path, monkeypatch):
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
+    assert [run("int16"), run("uint16")] == [(-1, False), (65535, False)]
+    assert [run("int16"), run("uint16")] == [(-1, True), (65535, True)]
+    for path in tmp_path.rglob("*.nb?"):
+        path.write_bytes(path.read_bytes()[:40])
+    assert [run("int16"), run("int16")] == [(-1, False), (-1, True)]
+    monkeypatch.setattr(cache, "_sources", lambda: "changed")
+    assert run("int16") == (-1, False)
