@@ -8,7 +8,6 @@ The weights that it trains, and the classical methods' scores, are kept in FOLDE
 
 import argparse
 import json
-import sys
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -19,8 +18,8 @@ from unittest import mock
 
 import auto_weights
 import peers
-from common import large_pair, markdown_table, measure
-from peers import LAYOUT, Peer, creation_flags
+from common import markdown_table
+from peers import Peer
 from real_scenes import Scene, real_scenes
 from rims import rim_depth
 
@@ -129,31 +128,10 @@ def full(bench: Bench) -> str:
     return bench.table(titles, row, 3)
 
 
-def speed(bench: Bench) -> str:
-    source, out = next(scene for scene in bench.scenes if scene.name == "Shanghai"), bench.scratch / "out.tif"
-    pan, ms = large_pair(source.pan, source.ms, bench.scratch / "large", 8192)
-    ours = [sys.executable, "-m", "pansharp_lightning", "sharpen", pan, ms, out, "-q", "--sensor", "wv3"]
-    gdal = [*bench.others[0].command(pan, ms, out), *creation_flags(LAYOUT)]
-    commands = {"GDAL": gdal, "`auto`": ours, "`auto --adapt 0`": [*ours, "--adapt", "0"]}
-    costs = {}
-    for name, command in commands.items():
-        runs = []
-        for _ in range(3 if command is gdal else 1):
-            runs.append(measure(command))
-            out.unlink()
-        costs[name] = sorted(runs)[len(runs) // 2]
-    rows = [
-        [name, cost.seconds, cost.seconds / costs["GDAL"].seconds, f"{cost.megabytes:,.0f}"]
-        for name, cost in costs.items()
-    ]
-    return markdown_table(["Command", "Seconds", "Over GDAL's", "Peak MB"], rows, 1)
-
-
 PARTS: dict[str, Callable[[Bench], str]] = {
     "reduced": reduced,
     "wrong_mtf": wrong_mtf,
     "full": full,
-    "speed": speed,
 }
 
 

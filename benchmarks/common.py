@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import rasterio
 
+from pansharp_lightning.sensor import load_sensor
+
 
 def mirror_tiled(source: Path, target: Path, side: int, **profile: Any) -> Path:
     """`source` mirrored over and over into a square of `side` pixels, as an uncompressed tiled GeoTIFF."""
@@ -33,6 +35,16 @@ def large_pair(pan: Path, ms: Path, folder: Path, side: int) -> tuple[Path, Path
     return mirror_tiled(pan, folder / "pan.tif", side), mirror_tiled(ms, folder / "ms.tif", side // 4)
 
 
+def large_granule(data: Path, folder: Path, side: int) -> Path:
+    """Virginia's twelve bands, mirrored to `side` pixels at 10 m."""
+    folder.mkdir()
+    sensors = load_sensor("sentinel2"), load_sensor("sentinel2_60m")
+    sides = {band.name: side // sensor.ratio for sensor in sensors for band in sensor.ms}
+    for name, own in (sides | {band.name: side for band in sensors[0].guide}).items():
+        mirror_tiled(data / "s2_virginia" / f"s2_{name}.jp2", folder / f"s2_{name}.tif", own)
+    return folder
+
+
 class Cost(NamedTuple):
     seconds: float
     megabytes: float
@@ -45,15 +57,16 @@ import os, subprocess, sys, time
 started = time.perf_counter()
 _, status, usage = os.wait4(subprocess.Popen(sys.argv[1:], stdout=subprocess.DEVNULL).pid, 0)
 print(time.perf_counter() - started, usage.ru_maxrss / 1024)
-sys.exit(status != 0)
+sys.exit(os.waitstatus_to_exitcode(status))
 """
 
 
-def measure(command: Sequence[object]) -> Cost:
+def measure(command: Sequence[object], status: int = 0) -> Cost:
+    """Of a command that ends with this `status`."""
     os.sync()  # so that it does not pay for what an earlier one wrote
     launcher = [sys.executable, "-c", _LAUNCHER, *map(str, command)]
     done = subprocess.run(launcher, capture_output=True, text=True)
-    if done.returncode:
+    if done.returncode != status:
         raise SystemExit(f"{command[0]} failed:\n{done.stderr}")
     return Cost(*map(float, done.stdout.split()))
 

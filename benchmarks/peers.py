@@ -18,13 +18,6 @@ from torch import Tensor
 from pansharp_lightning.imaging.fusion import LocalFunction, Tile
 from pansharp_lightning.imaging.optics import Optics
 
-LAYOUT = ["TILED=YES", "INTERLEAVE=BAND"]
-"""When they are timed, they get the very options that we write with."""
-
-
-def creation_flags(options: Iterable[str]) -> list[str]:
-    return [word for option in options for word in ("-co", option)]
-
 
 class Peer(NamedTuple):
     name: str

@@ -1,0 +1,154 @@
+"""The time and memory of whole commands, beside GDAL's in the same run: the tables of docs/speed.md.
+
+    micromamba create -y -p GDAL -c conda-forge libgdal-core
+    python benchmarks/speed.py DATA GDAL [--only PART ...]
+
+DATA holds the real scenes. Run it on a quiet machine, with 15 GB free in TMPDIR.
+"""
+
+import argparse
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
+
+from common import Cost, large_granule, large_pair, markdown_table, measure
+
+from pansharp_lightning.networks.precision import has_fast_bf16
+
+Command = Sequence[object]
+
+SHARPEN = [sys.executable, "-m", "pansharp_lightning", "sharpen", "-q", "--device", "cpu"]
+SIDE, TEN_TIMES = 8192, 25_920
+LAYOUT = ["TILED=YES", "INTERLEAVE=BAND"]
+PACKED = ["COMPRESS=DEFLATE", "NUM_THREADS=ALL_CPUS"]
+OUTPUTS = {
+    "Deflate": (["--compress", "deflate"], [*LAYOUT, *PACKED, "PREDICTOR=2", "ZLEVEL=1"]),
+    "COG, deflate": (
+        ["--cog", "--compress", "deflate"],
+        [*PACKED, "PREDICTOR=YES", "LEVEL=1", "RESAMPLING=AVERAGE"],
+    ),
+}
+"""Our flags, and the creation options that make GDAL write the like."""
+
+
+class Bench:
+    def __init__(self, data: Path, gdal: Path, scratch: Path) -> None:
+        self.data, self._gdal, self.scratch, self.out = data, gdal, scratch, scratch / "out.tif"
+
+    def mirrored(self, side: int) -> tuple[Path, Path]:
+        folder = self.data / "wv3" / "shanghai"
+        pan, ms = (next(folder.glob(f"{kind}_*.tif")) for kind in ("PAN", "MUL"))
+        return large_pair(pan, ms, self.scratch / str(side), side)
+
+    @cached_property
+    def pair(self) -> tuple[Path, Path]:
+        return self.mirrored(SIDE)
+
+    def gdal(self, options: Sequence[str] = ("TILED=YES",), cog: bool = False) -> Command:
+        program = ["env", f"PROJ_DATA={self._gdal / 'share/proj'}", self._gdal / "bin/gdal", "raster"]
+        paths = ["--panchromatic", self.pair[0], "--spectral", self.pair[1], "--output", self.out]
+        flags = ["--num-threads", "ALL_CPUS", "--of", "COG" if cog else "GTiff"]
+        return [*program, "pansharpen", "-q", *paths, *flags, *(f"--co={option}" for option in options)]
+
+    def ours(self, *flags: object, pair: Sequence[Path] = ()) -> Command:
+        return [*SHARPEN, *(pair or self.pair), self.out, "--sensor", "wv3", *flags]
+
+    def medians(self, commands: Mapping[str, Command], rounds: int, status: int = 0) -> dict[str, Cost]:
+        """Over interleaved rounds."""
+        costs: dict[str, list[Cost]] = {name: [] for name in commands}
+        for _ in range(rounds):
+            for name, command in commands.items():
+                costs[name].append(measure(command, status))
+                self.out.unlink(missing_ok=True)
+        return {name: Cost(*map(statistics.median, zip(*runs, strict=True))) for name, runs in costs.items()}
+
+
+def over(costs: Mapping[str, Cost], *peers: str) -> str:
+    rows = [
+        [name, seconds, *(seconds / costs[peer].seconds for peer in peers), f"{megabytes:,.0f}"]
+        for name, (seconds, megabytes) in costs.items()
+    ]
+    return markdown_table(["Command", "Seconds", *(f"Over {peer}" for peer in peers), "Peak MB"], rows)
+
+
+def classical(bench: Bench) -> str:
+    floor = [sys.executable, Path(__file__).with_name("floor.py"), *bench.pair, bench.out, *LAYOUT]
+    commands = {"GDAL": bench.gdal(), "the floor": floor}
+    commands |= {
+        f"`{name}`": bench.ours("--method", name) for name in ("brovey", "mtf_glp_fs", "gs", "bdsd_pc")
+    }
+    commands["`brovey`, in PyTorch"] = ["env", "PANSHARP_COMPILED=0", *commands["`brovey`"]]
+    return over(bench.medians(commands, 5), "GDAL", "the floor")
+
+
+def compressed(bench: Bench) -> str:
+    rows = []
+    for title, (flags, options) in OUTPUTS.items():
+        commands = {name: bench.ours("--method", name, *flags) for name in ("brovey", "mtf_glp_fs")}
+        costs = bench.medians({"GDAL": bench.gdal(options, "--cog" in flags), **commands}, 3).values()
+        peer = next(iter(costs)).seconds
+        rows.append([title, *(f"{s:.1f} s, {s / peer:.2f}, {megabytes:,.0f} MB" for s, megabytes in costs)])
+    return markdown_table(["Output", "GDAL", "`brovey`", "`mtf_glp_fs`"], rows)
+
+
+def auto(bench: Bench) -> str:
+    commands = {"GDAL": bench.gdal(), "`auto`, fp32": bench.ours("--precision", "fp32")}
+    if has_fast_bf16("cpu"):
+        commands["`auto`, bf16 allowed"] = bench.ours()
+    commands["`auto --adapt 0`, fp32"] = bench.ours("--precision", "fp32", "--adapt", 0)
+    return over(bench.medians(commands, 3), "GDAL")
+
+
+def sentinel2(bench: Bench) -> str:
+    command = [*SHARPEN, large_granule(bench.data, bench.scratch / "tile", 10_980), bench.out]
+    ways = {"`mtf_glp_fs`": ["--method", "mtf_glp_fs"], "`auto`, fp32": ["--precision", "fp32"]}
+    return over(bench.medians({name: [*command, *flags] for name, flags in ways.items()}, 1), "`mtf_glp_fs`")
+
+
+def growth(bench: Bench) -> str:
+    rows, large = [], bench.mirrored(TEN_TIMES)
+    for name in ("mtf_glp_fs", "auto"):
+        flags = "--method", name, "--precision", "fp32"
+        commands = {"small": bench.ours(*flags), "large": bench.ours(*flags, pair=large)}
+        small, big = bench.medians(commands, 1).values()
+        peaks = f"{small.megabytes:,.0f} and {big.megabytes:,.0f}"
+        rows.append([f"`{name}`", big.seconds, big.seconds / small.seconds, peaks])
+    return markdown_table(
+        ["Method", "Seconds", f"Over a PAN of {SIDE:,}²", "Peak MB, small and large"], rows, 1
+    )
+
+
+def start(bench: Bench) -> str:
+    """What a first run pays for compiling, and a mistyped name for its message."""
+    rows: list[list[str | float]] = []
+    for name in ("brovey", "auto"):
+        command = ["env", f"NUMBA_CACHE_DIR={bench.scratch / name}", *bench.ours("--method", name)]
+        first, second = (bench.medians({name: command}, 1)[name].seconds for _ in range(2))
+        rows.append([f"Compiling, on the first run of `{name}`", first - second])
+    typo = bench.ours(pair=[bench.scratch / "pna.tif", bench.pair[1]])
+    rows.append(["The error for a mistyped file name", bench.medians({"": typo}, 5, status=2)[""].seconds])
+    return markdown_table(["", "Seconds"], rows)
+
+
+PARTS: dict[str, Callable[[Bench], str]] = {
+    part.__name__: part for part in (start, classical, compressed, auto, sentinel2, growth)
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("gdal", type=Path, help="the folder of a conda environment with GDAL 3.12 or later")
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    args = parser.parse_args()
+    if not (args.gdal / "bin/gdal").exists():
+        parser.error(f"{args.gdal} has no bin/gdal.")
+    print(f"{os.cpu_count()} cores,", flush=True, end=" ")
+    subprocess.run([args.gdal / "bin/gdal", "--version"], check=True)
+    for part in args.only:
+        with tempfile.TemporaryDirectory() as folder:
+            print(f"\n{part}\n", PARTS[part](Bench(args.data, args.gdal, Path(folder))), sep="\n", flush=True)
