@@ -189,7 +189,8 @@ def raster_file(
                     _require_last_row(partial)
             elif copied:
                 options = packing.creation_options(encoding.dtype)
-                with rasterio.Env(GDAL_CACHEMAX=2**27):
+                # GDAL would pack the overviews once on their way, which takes a quarter of its time.
+                with rasterio.Env(GDAL_CACHEMAX=2**27, COG_TMP_COMPRESSION="NONE"):
                     rasterio.shutil.copy(plain, partial, "COG" if packing.cog else "GTiff", **options)
                 _require_whole(partial, options)
         _put_in_place(partial, path, stem)
