@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from importlib.util import find_spec
 
 
 class PansharpError(Exception):
@@ -30,6 +31,13 @@ def unknown(kind: str, name: object, choices: Iterable[str], where: str = "") ->
     if 0 < len(by_lower_case) <= 40:
         message += f" The choices are: {', '.join(by_lower_case.values())}."
     return UserError(message)
+
+
+def require_extra(extra: str, purpose: str, *modules: str) -> None:
+    """Name the extra that brings these top-level modules, if one is missing."""
+    for module in modules:
+        if find_spec(module) is None:
+            raise UserError(f"{purpose} needs {module}. Run: pip install 'pansharp-lightning[{extra}]'")
 
 
 def require_count(key: str, value: object, least: int = 1) -> int:
