@@ -20,6 +20,7 @@ nav:
   - Glossary: glossary.md
   - Sharpen:
       - Sharpening scenes: sharpening.md
+      - An area, and a preview: areas.md
       - How inputs are read: inputs.md
       - The default method: auto.md
       - Products: products.md

@@ -13,6 +13,11 @@ HELP = "Sharpen a whole scene into a GeoTIFF, or a folder of scenes into a folde
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_scene_arguments(parser, "OUT")
     parser.usage = f"{parser.usage}\n       %(prog)s FOLDER|LIST.csv OUT_FOLDER [options]"
+    add = parser.add_argument_group("an area of the scene").add_argument
+    add("--bounds", type=float, nargs=4, metavar=("LEFT", "BOTTOM", "RIGHT", "TOP"), help="in the PAN's CRS")
+    add("--bounds-crs", metavar="CRS", help="or in this one, such as EPSG:4326 for longitude and latitude")
+    add("--window", type=int, nargs=4, metavar=("COL", "ROW", "WIDTH", "HEIGHT"), help="in the PAN's pixels")
+    add("--aoi", metavar="FILE.geojson", help="polygons; the rest of the box around them is nodata")
     add = parser.add_argument_group("method").add_argument
     add(
         "--method",
@@ -48,6 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--compress", default="none", metavar="none|deflate|zstd", help="(default: none)")
     add("--cog", action="store_true", help="write a Cloud Optimized GeoTIFF, with overviews")
+    add("--preview", metavar="FILE.png", help="also show a few places before and after, at 100%%")
     add("--bit-depth", type=int, metavar="BITS", help="clip to this many bits, such as 11")
     add("--co", type=_option, action="append", default=[], metavar="KEY=VALUE", help="a GDAL creation option")
     add = parser.add_argument_group("speed").add_argument
@@ -97,7 +103,7 @@ def _option(text: str) -> tuple[str, str]:
 
 def run(args: argparse.Namespace) -> None:
     source, ms, out = scene_paths(args)
-    require_inputs(*args.checkpoint or ())
+    require_inputs(args.aoi, *args.checkpoint or ())
     from pansharp_lightning.cli.sharpen_many import find_many, sharpen_many
     from pansharp_lightning.scenes.sharpen.files import sharpen_files
 

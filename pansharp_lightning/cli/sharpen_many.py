@@ -11,6 +11,7 @@ from pansharp_lightning.cli.sharpen_workers import Failure, SharpenTask, attempt
 from pansharp_lightning.errors import PansharpError, UserError, shortened, unknown
 from pansharp_lightning.files import make_folder
 from pansharp_lightning.imaging.optics import CONVENTIONS
+from pansharp_lightning.rasters.area import Area
 from pansharp_lightning.rasters.discovery.many_scenes import ENDING, find_scenes
 from pansharp_lightning.rasters.discovery.scene_list import is_scene_list
 from pansharp_lightning.rasters.scene_files import SceneFiles
@@ -94,6 +95,9 @@ def _check(options: Mapping[str, Any], devices: Sequence[str]) -> None:
     """A mistake in the flags is told once, and not for each scene."""
     if options["save_checkpoint"] is not None:
         raise UserError("--save-checkpoint keeps the network of one scene. Leave it out, or give one scene.")
+    if options["preview"] is not None:
+        raise UserError("--preview shows one scene. Leave it out, or give one scene.")
+    Area(*(options[name] for name in ("bounds", "bounds_crs", "window", "aoi")))
     Packing(options["compress"])
     for device in devices:
         Settings(options["register"], options["tile"], device, options["threads"])

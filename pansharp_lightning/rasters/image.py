@@ -68,6 +68,10 @@ class Image(ABC):
     def _marked_valid(self, window: Window) -> np.ndarray:
         return np.ones((window.height, window.width), bool)
 
+    def crop(self, window: Window) -> None:
+        """Be that part of the image from now on. Nothing may have been read yet."""
+        raise NotImplementedError
+
     def close(self) -> None:  # noqa: B027 (an array has nothing to close)
         """It opens again when it is read."""
 

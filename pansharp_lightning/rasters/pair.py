@@ -38,6 +38,17 @@ class Scene(Protocol):
     def read(self, window: Window) -> PairData: ...
 
 
+class Part:
+    """A scene of which only a window of the overlap is to be sharpened. All of it can be read."""
+
+    def __init__(self, scene: Scene, window: Window) -> None:
+        self.ratio, self.bounds, self._scene = scene.ratio, scene.bounds, scene
+        self.overlap = window.moved(scene.overlap.row, scene.overlap.col)
+
+    def read(self, window: Window) -> PairData:
+        return self._scene.read(window)
+
+
 class Pair:
     """A pair on nested grids: `grid` for the guide, and `coarse_grid`, `ratio` times as coarse, for the MS.
 
@@ -75,6 +86,18 @@ class Pair:
         self.coarse_grid = self.grid.coarsened(self.ratio)
         self.bounds = self.coarse_grid.bounds
         self._arrays = False
+
+    @property
+    def corner(self) -> tuple[int, int]:
+        """Where the fine grid starts on the guide's."""
+        return self.files.guide.grid.offset_of(self.grid) or (0, 0)
+
+    @property
+    def wanted(self) -> Window:
+        """The part of the `overlap` that lies in the area of interest."""
+        if self.files.place is None:
+            return self.overlap
+        return self.files.place.window.moved(-self.corner[0], -self.corner[1]).clipped(self.overlap)
 
     def in_numpy(self) -> Self:
         """A view that reads NumPy arrays in place of tensors, and so needs no torch."""

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 from pansharp_lightning.errors import UserError, require_count
 from pansharp_lightning.imaging.windows import Window
+from pansharp_lightning.rasters.area import Area, Place
 from pansharp_lightning.rasters.array import Array
 from pansharp_lightning.rasters.grid import Grid
 from pansharp_lightning.rasters.image import Image, Nodata
@@ -17,6 +18,7 @@ from pansharp_lightning.sensor import Layout
 log = logging.getLogger(__name__)
 
 _LARGEST_RATIO = 6  # of any sensor. Pixels that seem repeated beyond it are flat ground
+_RESAMPLED = 8  # MS pixels beyond the guide, from which the MS may be interpolated
 
 
 class PairFiles:
@@ -24,6 +26,7 @@ class PairFiles:
 
     `ratio` is the user's word on an MS that was enlarged. `expected_ratio` is that of a sensor or checkpoint:
     repeated pixels stay if it fits them. Without `inspect`, the files are read as release 0.1.0 read them.
+    With an `area`, they are cropped to it and its surroundings before any pixel is read.
     """
 
     def __init__(
@@ -37,6 +40,7 @@ class PairFiles:
         expected_ratio: int | None = None,
         inspect: bool = True,
         scene: SceneFiles | None = None,
+        area: Area | None = None,
     ) -> None:
         self.guide, self.ms = Stack(guide, nodata), Stack(ms, nodata)
         self.scene = scene or SceneFiles((), ())
@@ -54,7 +58,6 @@ class PairFiles:
             log.warning("Only one of %s is known to have a radiometric offset. Give the product.", self.names)
         self.georeferenced = self.guide.grid.georeferenced and self.ms.grid.georeferenced
         """Whether their transforms placed them."""
-        self._guide_has_map = self.guide.grid.georeferenced
         self.by_model = inspect and not by_index and self._line_up_by_model()
         """Whether RPCs or GCPs placed them."""
         self.georeferenced &= not self.by_model
@@ -64,8 +67,12 @@ class PairFiles:
             self._line_up_by_index()
         elif not (self.georeferenced or self.by_model):
             self._line_up_by_size()
+        self._whole_guide = self.guide.grid
+        ratio = None if ratio is None else require_count("ratio", ratio, 2)
+        self.place = self._cropped(area, ratio) if area else None
+        """The area, on the guide's grid."""
         if ratio is not None:
-            self._restore(require_count("ratio", ratio, 2))
+            self._restore(ratio)
         elif inspect and self.scene.granule is None:
             self._undo_repeats(expected_ratio)
         self.layout = Layout(self.ms.count, self.guide.count, round(self.exact_ratio))
@@ -96,10 +103,21 @@ class PairFiles:
         return math.sqrt(math.prod(self.guide.grid.pixel_size_of(grid)))
 
     def output_grid(self, window: Window) -> Grid:
-        """The grid of a window of the guide. Where only RPCs or GCPs place that, it has no transform."""
-        if self.by_model and not self._guide_has_map:
-            return self.guide.grid._replace(height=window.height, width=window.width)
+        """The grid of a window of the guide. If that has no place on a map, it has no transform."""
+        if not self._whole_guide.georeferenced:
+            return self._whole_guide._replace(height=window.height, width=window.width)
         return self.guide.grid.cropped(window)
+
+    def _cropped(self, area: Area, ratio: int | None) -> Place:
+        # The groups of a Sentinel-2 product share their guide, so both must crop it alike.
+        alone, grid = self.scene.granule is None, self.guide.grid
+        place = area.on(self.guide.rasters[0], grid.covered_by(self.ms.grid) if alone else grid.bounds)
+        around = place.with_surroundings(
+            grid.bounds, (ratio or self.exact_ratio) if alone else _LARGEST_RATIO
+        )
+        self.ms.crop(grid.cropped(around), _RESAMPLED)
+        self.guide.crop(grid.cropped(around))
+        return place._replace(window=place.window.within(around))
 
     def _line_up_by_model(self) -> bool:
         frame, *others = self.guide.rasters + self.ms.rasters

@@ -1,8 +1,9 @@
-"""Placing one image on another through their RPCs or GCPs, where they have no place on a map."""
+"""Placing one image on another through their RPCs or GCPs, and an image on the ground."""
 
 import warnings
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import numpy as np
 from affine import Affine
@@ -96,6 +97,56 @@ def _located(image: Image, frame: Image, rows: np.ndarray, cols: np.ndarray) -> 
     if not np.isfinite(found).all():
         raise _unusable(image, frame, "they do not reach over the whole image")
     return found[0], found[1]
+
+
+class Ground:
+    """Between an image's (points, 2) of column and row, and x and y in `crs`, by default the image's own.
+
+    RPCs are taken at their mean height.
+    """
+
+    def __init__(self, image: Image, crs: CRS | None) -> None:
+        model = _model(image, _is_turned(image.grid.transform))
+        if model is None or (crs is not None and not model.crs):
+            raise UserError(
+                f"{image.path} has no {'CRS' if model else 'place on a map'}. Give the area in its pixels, "
+                "with --window."
+            )
+        own = image.grid.crs if image.grid.georeferenced else None
+        self._image, self._model, self.crs = image, model, crs or own or model.crs
+        self._height = image.sensor_model.rpcs.height_off if image.sensor_model.rpcs else 0.0
+
+    def of_pixels(self, pixels: np.ndarray) -> np.ndarray:
+        with self._transformer() as transformer:
+            x, y = transformer.xy(pixels[:, 1], pixels[:, 0], [self._height] * len(pixels), offset="ul")
+            return self._finite(*self._reprojected(self._model.crs, self.crs, x, y))
+
+    def to_pixels(self, points: np.ndarray) -> np.ndarray:
+        with self._transformer() as transformer:
+            x, y = self._reprojected(self.crs, self._model.crs, *points.T)
+            rows, cols = transformer.rowcol(x, y, [self._height] * len(points), op=lambda value: value)
+            return self._finite(cols, rows)
+
+    @staticmethod
+    def _reprojected(source: CRS | None, target: CRS | None, x: np.ndarray, y: np.ndarray) -> Points:
+        return (x, y) if source == target else reproject_points(source, target, x, y)
+
+    @staticmethod
+    def _finite(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        if not np.isfinite(points := np.array([x, y], float).T).all():
+            raise ValueError("some points have no place")
+        return points
+
+    @contextmanager
+    def _transformer(self) -> Iterator[Any]:
+        try:
+            with warnings.catch_warnings(action="ignore"), self._model.transformer() as transformer:
+                yield transformer
+        except (RasterioError, CPLE_BaseError, ValueError) as error:
+            raise UserError(
+                f"An area in {self.crs} cannot be placed on {self._image.path} ({str(error).rstrip('.')}). "
+                "Check the CRS, or give the area in pixels, with --window."
+            ) from error
 
 
 def _unusable(image: Image, frame: Image, why: str) -> UserError:

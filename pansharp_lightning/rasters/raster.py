@@ -33,7 +33,7 @@ class Raster(Image):
     def __init__(self, path: str | Path, nodata: Nodata = "auto") -> None:
         self._source = str(path)
         self.path = source_name(self._source)
-        self._lock = threading.Lock()
+        self._lock, self._corner = threading.Lock(), (0, 0)
         self._dataset: rasterio.DatasetReader | None = None
         with self._opened() as dataset:
             if dataset.count == 0 or dataset.dtypes[0].startswith("complex"):
@@ -74,15 +74,19 @@ class Raster(Image):
                 "damaged; if it is a mosaic, take it in parts."
             )
 
+    def crop(self, window: Window) -> None:
+        self._corner = window.moved(*self._corner)[:2]
+        self.grid, self.sensor_model = self.grid.cropped(window), self.sensor_model.from_corner(*window[:2])
+
     def stored(self, window: Window, bands: Sequence[int]) -> np.ndarray:
-        indexes = [self._indexes[band] for band in bands]
+        indexes, window = [self._indexes[band] for band in bands], window.moved(*self._corner)
         with self._opened() as dataset:
             if self._mixed_types:
                 return np.stack([dataset.read(n, window=window.ranges) for n in indexes]).astype(self.dtype)
             return np.asarray(dataset.read(indexes, window=window.ranges))
 
     def _marked_valid(self, window: Window) -> np.ndarray:
-        valid = super()._marked_valid(window)
+        valid, window = super()._marked_valid(window), window.moved(*self._corner)
         with self._opened() as dataset:
             if self._masked:
                 valid &= dataset.read_masks(1, window=window.ranges) > 0
@@ -100,17 +104,17 @@ class Raster(Image):
             block_cache([self], [0]),
             rasterio.open(path, "w", "GTiff", width, height, count, dtype=self.dtype, tiled=True) as plain,
         ):
-            for top in range(0, height, rows):
-                span = (top, min(top + rows, height)), (0, width)
+            for top in range(-(self._corner[0] % rows), height, rows):
+                part = Window(top, 0, rows, width).clipped(self.grid.bounds)
                 with self._opened() as dataset:
-                    values = dataset.read(window=span)
-                plain.write(values, window=span)
+                    values = dataset.read(window=part.moved(*self._corner).ranges)
+                plain.write(values, window=part.ranges)
         self.close()
         if (
             path.stat().st_size < height * width * count * self.dtype.itemsize
         ):  # GDAL only logs a failed flush
             raise OSError("a decoded band did not reach the disk")
-        self._source, self.is_packed, self.strip_rows = str(path), False, None
+        self._source, self.is_packed, self.strip_rows, self._corner = str(path), False, None, (0, 0)
 
     def close(self) -> None:
         with self._lock:

@@ -11,7 +11,8 @@ import numpy as np
 from pansharp_lightning.errors import UserError
 from pansharp_lightning.imaging.arrays import Values, library_of
 from pansharp_lightning.imaging.windows import Window
-from pansharp_lightning.rasters.grid import Grid
+from pansharp_lightning.rasters.area import OutsideScene
+from pansharp_lightning.rasters.grid import TOLERANCE, Grid
 from pansharp_lightning.rasters.image import Image, Nodata
 from pansharp_lightning.rasters.placement import placing_model
 from pansharp_lightning.rasters.products import bands_by_file_name
@@ -49,6 +50,7 @@ class Stack:
         self.name = f"{first.path} (with {more} more)" if more else first.path
         self._views: list[Readable] = list(self.rasters)
         self._coarser: Grid | None = None
+        self._corner = (0, 0)
         for raster in self.rasters[1:] if beside else ():
             if not placing_model(raster, first):
                 self._check_beside(first, raster)
@@ -116,6 +118,16 @@ class Stack:
                 raise UserError(f"{raster.path} and {self.rasters[0].path} differ in size. {_ADVICE}")
             raster.grid = grid._replace(height=raster.grid.height, width=raster.grid.width)
 
+    def crop(self, ground: Grid, margin: int = 0) -> None:
+        """Keep what lies on that ground, and a margin."""
+        for raster in self.rasters:
+            window = raster.grid.covered_by(ground, 2 * TOLERANCE).grown(margin).clipped(raster.grid.bounds)
+            if not window.area:
+                raise OutsideScene(f"The area lies outside {raster.path}.")
+            raster.crop(window)
+            if raster is self.rasters[0]:
+                self._corner = window[:2]
+
     def originals(self) -> list[Readable] | None:
         """A view of each file with its repeated pixels undone, if all that hold data have such."""
         views: dict[Image, Original] = {}
@@ -136,8 +148,9 @@ class Stack:
 
     def coarsen(self, factor: float) -> None:
         """Take the pixels to have been interpolated from ones `factor` times as large, from the corner on."""
-        height, width = (math.ceil(side / factor - 0.01) for side in self.grid[:2])
-        self._coarser = self.grid.regridded(height, width, factor, factor)
+        rows, cols = (start % factor for start in self._corner)
+        height, width = (math.ceil(side / factor - 0.01) for side in np.add(self.grid[:2], (rows, cols)))
+        self._coarser = self.grid.regridded(height, width, factor, factor, -rows, -cols)
 
     def read(
         self,

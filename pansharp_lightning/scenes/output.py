@@ -1,14 +1,17 @@
 """Where a sharpened scene goes, and what it inherits from its inputs and its method."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 from rasterio.enums import ColorInterp
 
 from pansharp_lightning.errors import UserError
 from pansharp_lightning.files import make_folder
+from pansharp_lightning.imaging.windows import Window
+from pansharp_lightning.rasters.area import OutsideScene, Place
 from pansharp_lightning.rasters.encoding import Encoding, holds
 from pansharp_lightning.rasters.grid import Grid
 from pansharp_lightning.rasters.image import Nodata
@@ -33,17 +36,21 @@ class Output:
     nodata: Nodata
     bit_depth: int | None
     overwrite: bool
+    preview: Path | None = None
 
     def check(self, inputs: Sequence[str], ms_grid: Grid, checkpoints: Sequence[str | Path | None]) -> None:
-        """Refuse now, and not after the long work, a GeoTIFF or a checkpoint that may not be written."""
+        """Refuse now, and not after the long work, a file that may not be written."""
         check_target(self.path, inputs, self.overwrite, ms_grid)
-        for path in (Path(name) for name in checkpoints if name is not None):
-            if path.resolve() == self.path.resolve():
-                raise UserError(
-                    f"{path} is named as the output and as the checkpoint. Give each its own file."
-                )
-            check_replaceable(path, inputs, self.overwrite, "adapted.ckpt")
-            make_folder(path.parent, "Save the checkpoint elsewhere.")
+        if self.preview is not None and self.preview.suffix.lower() != ".png":
+            raise UserError(f"The preview is a PNG. Name it {self.preview.stem or 'preview'}.png.")
+        others = [("checkpoint", Path(name), "adapted.ckpt") for name in checkpoints if name is not None]
+        others += [("preview", self.preview, "preview.png")] if self.preview else []
+        taken = {self.path.resolve(): "output"}
+        for what, path, example in others:
+            if (first := taken.setdefault(path.resolve(), what)) != what:
+                raise UserError(f"{path} is named as the {first} and as the {what}. Give each its own file.")
+            check_replaceable(path, inputs, self.overwrite, example)
+            make_folder(path.parent, f"Save the {what} elsewhere.")
 
     def encoding(self, like: Stack, fill: float | None, bands: Sequence[BandInfo]) -> Encoding:
         """For `bands`, in the type of `like`, and in its bit depth unless another was asked for."""
@@ -99,3 +106,21 @@ def band_info(ms: Stack, sensor: Sensor) -> list[BandInfo]:
 def rows_in_memory(ratio: int, tile: int | None) -> int:
     """The height of the engine's windows with their margins, in MS pixels."""
     return max(SURVEY_TILE, tile or 0) // ratio + _MARGINS
+
+
+def masked(
+    results: Iterable[tuple[Window, np.ndarray]], place: Place | None, nodata: float | None
+) -> Iterator[tuple[Window, np.ndarray]]:
+    """With nodata outside the area's polygons. The windows count from its corner."""
+    for window, values in results:
+        if place is not None and (outside := place.outside(window)) is not None:
+            np.copyto(values, values.dtype.type(nodata or 0), where=outside)
+        yield window, values
+
+
+def holds_data(values: np.ndarray, nodata: float | None) -> bool:
+    return bool((np.isfinite(values) & (values != nodata)).any())
+
+
+def nothing_valid(name: str) -> OutsideScene:
+    return OutsideScene(f"The area holds no valid pixel of {name}. Choose another.")

@@ -11,6 +11,7 @@ from pansharp_lightning.data.samples import Example, Examples
 from pansharp_lightning.files import written_whole
 from pansharp_lightning.imaging.fusion import Fusion
 from pansharp_lightning.imaging.masks import refine
+from pansharp_lightning.imaging.stretch import stretched
 from pansharp_lightning.methods.evaluation import sharpen_example
 
 _CELL, _GAP, _LINE = 384, 6, 26
@@ -59,8 +60,8 @@ def write_crops(folder: Path, methods: Mapping[str, Fusion], examples: Examples)
                 "mtf_glp_fs": sharpen_example(methods["mtf_glp_fs"], example)[0],
             }
             rgb = list(optics.sensor.display_bands)
-            panels = {what: _stretched(x[0, rgb], bands[rgb]) for what, x in images.items() if x is not None}
-            panels["pan"] = _stretched(guide[0].mean(0, keepdim=True), grey)
+            panels = {what: stretched(x[0, rgb], bands[rgb]) for what, x in images.items() if x is not None}
+            panels["pan"] = stretched(guide[0].mean(0, keepdim=True), grey)
             for what, panel in panels.items():
                 with written_whole(folder / f"{resolution}-{number}-{what}.png") as partial:
                     _middle((panel.clamp(0, 1) * mask[0]).expand(3, -1, -1), side).save(partial, "PNG")
@@ -111,10 +112,10 @@ def _panels(
     ms, valid, rgb = refine(ms, optics.ratio), mask[0, 0], list(optics.sensor.display_bands)
 
     def colour(image: Tensor) -> Tensor:
-        return _stretched(image[0, rgb], bands[rgb])
+        return stretched(image[0, rgb], bands[rgb])
 
     pan = guide[0].mean(0, keepdim=True)
-    panels = {"MS": colour(ms), "PAN": _stretched(pan, grey), "Result": colour(fused)}
+    panels = {"MS": colour(ms), "PAN": stretched(pan, grey), "Result": colour(fused)}
     if reference is None:
         for name in [name for name in methods if name != "model"][:2]:
             panels[name] = colour(sharpen_example(methods[name], example)[0])
@@ -125,13 +126,6 @@ def _panels(
         panels["Reference"] = colour(reference)
         panels[f"Mean absolute error, 0 to {limit:.3g}"] = 3 * error - torch.arange(3)[:, None, None]
     return {label: (panel.clamp(0, 1) * valid).expand(3, -1, -1) for label, panel in panels.items()}
-
-
-def _stretched(image: Tensor, samples: Tensor) -> Tensor:
-    """Each band from its own dark level, which removes the haze, with one gain, which keeps the colours."""
-    low, high = samples.quantile(torch.tensor([0.002, 0.995]), dim=1)[..., None, None]
-    span = (high - low + (high - low).mean()) / 2
-    return ((image - low) / span.clamp(min=1e-6)).clamp(min=0) ** 0.75
 
 
 def _cell(panel: Tensor) -> Image.Image:

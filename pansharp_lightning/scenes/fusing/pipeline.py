@@ -19,7 +19,7 @@ from pansharp_lightning.lazy_torch import Device
 from pansharp_lightning.rasters.encoding import Encoding
 from pansharp_lightning.rasters.matching import check_match
 from pansharp_lightning.rasters.metadata import MAX_VALUE_TAG
-from pansharp_lightning.rasters.pair import Pair, Scene
+from pansharp_lightning.rasters.pair import Pair, Part, Scene
 from pansharp_lightning.rasters.tiling import Tiler, sample_tiles
 from pansharp_lightning.scenes.fusing.engine import Engine, Settings
 from pansharp_lightning.scenes.fusing.workers import torch_threads
@@ -45,7 +45,8 @@ class Fitted(NamedTuple):
 
     @property
     def has_nodata(self) -> bool:
-        return self.engine.has_nodata or bool(self.plan.empty)
+        place = self.plan.files.place
+        return self.engine.has_nodata or bool(self.plan.empty or (place and place.polygons))
 
     def results(self, encode: Encoding) -> Iterator[tuple[Window, np.ndarray]]:
         """The bands to write, window by window and row by row."""
@@ -79,11 +80,10 @@ def fitted(pair: Pair, plan: Plan, settings: Settings) -> Iterator[Fitted]:
         ms_levels, guide_levels = _levels(own, cpu)
         asked = settings.register is not None
         lined = _as_it_is(own, plan, cpu) if register == "none" else _aligned(pair, plan, register, asked)
+        scene, plain = (Part(one, pair.wanted.within(pair.overlap)) for one in lined[:2])
 
         def tiler(reach: int) -> Tiler:
-            return Tiler(
-                lined.scene, reach, device, (_fill(ms_levels), _fill(guide_levels)), plan.optics.wraps
-            )
+            return Tiler(scene, reach, device, (_fill(ms_levels), _fill(guide_levels)), plan.optics.wraps)
 
         tags = _tags(plan) | lined.tags
         method: Fusion | None = plan.classical
@@ -97,7 +97,7 @@ def fitted(pair: Pair, plan: Plan, settings: Settings) -> Iterator[Fitted]:
             tags |= network.tags
         assert method is not None
         tile = int(settings.tile or _best_tile(plan, network, device))
-        with Engine(method, tiler(method.reach), lined.plain, tile, settings) as engine:
+        with Engine(method, tiler(method.reach), plain, tile, settings) as engine:
             engine.fit()
             yield Fitted(plan, engine, tags)
 

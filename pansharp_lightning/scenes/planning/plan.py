@@ -165,7 +165,9 @@ def open_pair(
 ) -> PairFiles:
     """The scene's files, lined up as the request has it."""
     by_index, expected = request.convention == "toolbox", expected_ratio(request, checkpoint)
-    return PairFiles.of(scene, nodata, by_index, ratio=request.ratio, expected_ratio=expected)
+    return PairFiles.of(
+        scene, nodata, by_index, ratio=request.ratio, expected_ratio=expected, area=request.area
+    )
 
 
 def expected_ratio(request: Request, checkpoint: "Checkpoint | None") -> int | None:

@@ -51,7 +51,9 @@ class Group(NamedTuple):
             "The %d m bands have too few valid pixels to train %s on, so they take %s%s.",
             *(self.metres, self.plan.name, _FALLBACK, ", with no checkpoint" * bool(old.save_checkpoint)),
         )
-        request = Request(_FALLBACK, sensor=old.sensor, convention=old.convention, bands=old.bands)
+        request = Request(
+            _FALLBACK, sensor=old.sensor, convention=old.convention, bands=old.bands, area=old.area
+        )
         return self._replace(request=request, plan=Plan(request, None, self.files))
 
 
@@ -152,7 +154,7 @@ def _request_for(
 ) -> Request:
     if group not in learning:
         log.info("No checkpoint is for the %d m bands, so they take %s.", _metres(group), _FALLBACK)
-        return Request(_FALLBACK, convention=request.convention)
+        return Request(_FALLBACK, convention=request.convention, area=request.area)
     share = len(group.ms) / sum(len(other.ms) for other in learning)
     seconds = request.adapt
     if trained is None and request.name not in METHODS:

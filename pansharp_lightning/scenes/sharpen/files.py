@@ -9,6 +9,7 @@ from typing import Any
 
 from pansharp_lightning.errors import UserError
 from pansharp_lightning.lazy_torch import Device
+from pansharp_lightning.rasters.area import Area
 from pansharp_lightning.rasters.discovery.one_scene import find_scene
 from pansharp_lightning.rasters.image import Nodata
 from pansharp_lightning.rasters.metadata import CONVENTION_TAG, OutputMetadata
@@ -24,11 +25,15 @@ from pansharp_lightning.scenes.output import (
     Output,
     band_info,
     fallback_nodata,
+    holds_data,
+    masked,
     nodata_for,
+    nothing_valid,
     rows_in_memory,
 )
 from pansharp_lightning.scenes.planning.plan import Plan, open_pair
 from pansharp_lightning.scenes.planning.request import Request, open_checkpoint
+from pansharp_lightning.scenes.preview import Preview
 from pansharp_lightning.scenes.sharpen.stack import sharpen_stack
 from pansharp_lightning.sensor import Bands, SensorLike
 
@@ -66,6 +71,11 @@ def sharpen_files(
     creation_options: Mapping[str, Any] | None = None,
     overwrite: bool = False,
     progress: bool = False,
+    bounds: Sequence[float] | None = None,
+    bounds_crs: Any = None,
+    window: Sequence[int] | None = None,
+    aoi: Any = None,
+    preview: str | Path | None = None,
 ) -> None:
     """Sharpen one scene of any size from its files into a GeoTIFF, as `pansharp sharpen` does.
 
@@ -109,6 +119,13 @@ def sharpen_files(
         creation_options: GDAL's creation options, such as `{"NBITS": 11}`. They override this package's own.
         overwrite: Whether to replace an existing `out` or `save_checkpoint`. An input is never replaced.
         progress: Whether to show progress bars.
+        bounds: Sharpen only the pixels that this box touches: left, bottom, right and top.
+        bounds_crs: The CRS of `bounds`, such as "EPSG:4326", or of an `aoi` that states none. The default is
+            the PAN's for `bounds`, and longitude and latitude for an `aoi`.
+        window: Or only these pixels of the PAN: column, row, width and height, or rasterio's `Window`.
+        aoi: Or only polygons, with nodata around them: a GeoJSON file or mapping, or a shapely or GeoPandas
+            object.
+        preview: A PNG file in which to show a few places before and after.
 
     Raises:
         UserError: If a file cannot be read, the files do not fit each other, the sensor or the checkpoint,
@@ -142,11 +159,18 @@ def sharpen_files(
         save_checkpoint,
         adapt_loss,
         ratio,
+        Area(bounds, bounds_crs, window, aoi),
     )
     settings = Settings(register, tile, device, threads, progress)
-    output = Output(Path(out), Packing(compress, cog, creation_options or {}), nodata, bit_depth, overwrite)
+    packing = Packing(compress, cog, creation_options or {})
+    output = Output(
+        Path(out), packing, nodata, bit_depth, overwrite, None if preview is None else Path(preview)
+    )
     scene = find_scene(pan, ms, sensor)
-    inputs = [*scene.files, *(str(one) for one in (*checkpoints, sensor, pan) if isinstance(one, str | Path))]
+    inputs = [
+        *scene.files,
+        *(str(one) for one in (*checkpoints, sensor, pan, aoi) if isinstance(one, str | Path)),
+    ]
     if scene.granule is not None:
         sharpen_stack(scene, request, checkpoints, settings, output, inputs)
     elif checkpoints[1:]:
@@ -171,15 +195,25 @@ def _sharpen_pair(
         ):
             if encode.nodata is None and method.has_nodata:
                 encode = replace(encode, nodata=fallback_nodata(files, output.packing.bits))
-            window = pair.overlap.moved(*(files.guide.grid.offset_of(pair.grid) or (0, 0)))
+            window = pair.wanted.moved(*pair.corner)
             model_of_pan = files.guide.rasters[0].sensor_model.from_corner(window.row, window.col)
             inherited = inherited_tags(files.ms.rasters, files.guide.rasters, plan.written.selection)
             metadata = OutputMetadata(bands, method.tags, model_of_pan, inherited)
+            place = files.place and files.place.clipped(window)
+            preview, filled = output.preview and Preview(output.preview, pair, plan, encode), place is None
             with raster_file(
                 output.path, files.output_grid(window), encode, metadata, output.packing
             ) as write:
-                for part, values in method.results(encode):
+                for part, values in masked(method.results(encode), place, encode.nodata):
                     write(part, values)
+                    filled = filled or holds_data(values, encode.nodata)
+                    if preview:
+                        preview.see(part, values)
+                if not filled:
+                    raise nothing_valid(files.names)
+            if preview:
+                preview.read_inputs()
+                preview.save()
     log.info("Wrote %s: %d×%d pixels, %d bands, by %s.", output.path, *window[2:], len(bands), plan.name)
 
 

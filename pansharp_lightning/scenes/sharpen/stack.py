@@ -12,7 +12,9 @@ import numpy as np
 from rasterio.enums import ColorInterp
 
 from pansharp_lightning import compiled
+from pansharp_lightning.errors import UserError
 from pansharp_lightning.imaging.arrays import to_numpy
+from pansharp_lightning.rasters.area import Place
 from pansharp_lightning.rasters.encoding import Encoding
 from pansharp_lightning.rasters.grid import Grid
 from pansharp_lightning.rasters.image import Image, Nodata
@@ -28,9 +30,18 @@ from pansharp_lightning.rasters.tags import inherited_tags, own_tags
 from pansharp_lightning.rasters.writer import BLOCK, Writer, raster_file
 from pansharp_lightning.scenes.fusing.engine import Settings
 from pansharp_lightning.scenes.fusing.pipeline import fitted
-from pansharp_lightning.scenes.output import COLOURS, Output, nodata_for, rows_in_memory
+from pansharp_lightning.scenes.output import (
+    COLOURS,
+    Output,
+    holds_data,
+    masked,
+    nodata_for,
+    nothing_valid,
+    rows_in_memory,
+)
 from pansharp_lightning.scenes.planning.request import Request, TooFewPixels
 from pansharp_lightning.scenes.planning.stack import Group, plan_stack
+from pansharp_lightning.scenes.preview import Preview
 
 log = logging.getLogger(__name__)
 
@@ -51,6 +62,10 @@ def sharpen_stack(
     names, groups = plan_stack(scene, request, checkpoints, output.nodata)
     fine = guide_names() if groups else names
     guide = groups[0].files.guide if groups else Stack(granule.files(fine), output.nodata)
+    place = (groups[0].files.place if groups else _cropped(guide, request)) or Place(guide.grid.bounds)
+    grid = guide.grid.cropped(place.window)
+    if output.preview and not groups:
+        raise UserError("No band that is asked for is sharpened, so there is nothing to preview.")
     for group in groups:
         group.files.guide = guide  # so that it is decoded once for both
     pairs = [Pair(group.files, group.plan.optics.sensor, "guide") for group in groups]
@@ -61,7 +76,7 @@ def sharpen_stack(
         log.info("No product XML states a radiometric offset, so there is taken to be none (as before 2022).")
     bands = [_band_info(name, raster) for name, raster in zip(names, stored.rasters, strict=True)]
     bands = [band._replace(tags={**own_tags(stored.rasters, n), **band.tags}) for n, band in enumerate(bands)]
-    whole = all(pair.overlap.area == guide.grid.bounds.area for pair in pairs)
+    whole = not place.polygons and all(pair.wanted.area == place.window.area for pair in pairs)
     encoding = output.encoding(stored, _fill(stored, output.nodata, whole), bands)
     coarse = [pair.files.ms.rasters[band] for pair in pairs for band in pair.bands]
     metadata = OutputMetadata(
@@ -74,25 +89,38 @@ def sharpen_stack(
         return replace(encoding, added=[bands[position].added for position in positions])
 
     with (
-        raster_file(output.path, guide.grid, encoding, metadata, output.packing, by_band=True) as write,
+        raster_file(output.path, grid, encoding, metadata, output.packing, by_band=True) as write,
         _decoded([*guide.rasters, *coarse], output.path, settings.progress),
     ):
+        previews = []
         for number, pair in enumerate(pairs):
             positions = [names.index(name) for name in groups[number].plan.written.band_names]
+            given = pair, settings, encoder(positions), write, positions, None if number else output.preview
             try:
-                _sharpen(groups[number], pair, settings, encoder(positions), write, positions)
+                previews.append(_sharpen(groups[number], *given))
             except TooFewPixels:
                 if number == 0:  # no band would get the method that was asked for
                     raise
                 groups[number] = groups[number].without_network()
-                _sharpen(groups[number], pair, settings, encoder(positions), write, positions)
+                _sharpen(groups[number], *given)
         asked_bits = min(filter(None, (output.bit_depth, output.packing.bits)), default=None)
         for name, raster in zip(fine, guide.rasters, strict=True):
             if name in names:
                 exact = replace(encoder([names.index(name)]), bits=asked_bits)
-                _copy(raster, guide.grid, exact, write, names.index(name))
+                _copy(raster, grid, place, exact, write, names.index(name))
+    for preview in filter(None, previews):
+        preview.save()
     methods = "".join(f"; {group.metres} m by {group.plan.name}" for group in groups)
-    log.info("Wrote %s: %d×%d pixels, bands %s%s.", output.path, *guide.grid[:2], " ".join(names), methods)
+    log.info("Wrote %s: %d×%d pixels, bands %s%s.", output.path, *grid[:2], " ".join(names), methods)
+
+
+def _cropped(guide: Stack, request: Request) -> Place | None:
+    """Where the 10 m bands alone are written."""
+    if not request.area:
+        return None
+    place = request.area.on(guide.rasters[0], guide.grid.bounds)
+    guide.crop(guide.grid.cropped(place.window))
+    return place._replace(window=guide.grid.bounds)
 
 
 def _band_info(name: str, raster: Image) -> BandInfo:
@@ -129,15 +157,23 @@ def _decoded(rasters: Sequence[Image], beside: Path, progress: bool) -> Iterator
 
 
 def _sharpen(
-    group: Group, pair: Pair, settings: Settings, encode: Encoding, write: Writer, positions: Sequence[int]
-) -> None:
+    group: Group,
+    pair: Pair,
+    settings: Settings,
+    encode: Encoding,
+    write: Writer,
+    positions: Sequence[int],
+    picture: Path | None,
+) -> Preview | None:
     log.info(
         "Sharpening %s from %d m to %d m.",
         " ".join(group.plan.written.band_names),
         group.metres,
         GUIDE_METRES,
     )
-    corner = pair.overlap.moved(*(pair.files.guide.grid.offset_of(pair.grid) or (0, 0)))
+    own, area = pair.wanted.moved(*pair.corner), pair.files.place
+    corner, place = (own.within(area.window), area.clipped(own)) if area else (own, None)
+    preview, filled = Preview(picture, pair, group.plan, encode) if picture else None, area is None
     with (
         pair,
         pair.block_cache(rows_in_memory(pair.ratio, settings.tile)),
@@ -147,11 +183,19 @@ def _sharpen(
         if REGISTER_TAG in tags:
             tags[SHIFTED_BANDS_TAG] = " ".join(str(position + 1) for position in positions)
         write.tag({f"{key}{group.suffix.upper()}": value for key, value in tags.items()})
-        for window, values in method.results(encode):
+        for window, values in masked(method.results(encode), place, encode.nodata):
             write(window.moved(corner.row, corner.col), values, positions)
+            filled = filled or holds_data(values, encode.nodata)
+            if preview:
+                preview.see(window, values)
+        if not filled:
+            raise nothing_valid(pair.files.names)
+        if preview:
+            preview.read_inputs()
+    return preview
 
 
-def _copy(raster: Image, grid: Grid, encoding: Encoding, write: Writer, position: int) -> None:
+def _copy(raster: Image, grid: Grid, place: Place, encoding: Encoding, write: Writer, position: int) -> None:
     """A 10 m band keeps every value, even one that a sharpened band would be moved off."""
     unchanged = replace(encoding, nodata=None)
     with block_cache([raster], [_COPIED]):
@@ -159,4 +203,4 @@ def _copy(raster: Image, grid: Grid, encoding: Encoding, write: Writer, position
             values, valid = read_on(raster, grid, window, arrays=compiled.available())
             array = unchanged(values, valid)
             np.copyto(array, array.dtype.type(encoding.nodata or 0), where=~to_numpy(valid))
-            write(window, array, [position])
+            write(*next(masked([(window, array)], place, encoding.nodata)), [position])
