@@ -21,7 +21,7 @@ _GAP, _LINE = 6, 22
 
 _TELLING: dict[str, Callable[[np.ndarray], float]] = {
     "Most detail": lambda pixels: float(np.median(abs(np.diff(pixels.mean(0))))),
-    "Strongest colours": lambda pixels: float((pixels - pixels.mean(1, keepdims=True)).std(0).mean()),
+    "Strongest colours": lambda pixels: float(np.median(np.ptp(pixels.T - np.median(pixels, 1), 1))),
     "Brightest": lambda pixels: float(np.quantile(pixels.mean(0), 0.99)),
 }
 """Each scores a place by its valid (bands, pixels), row after row."""

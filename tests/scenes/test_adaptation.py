@@ -174,4 +174,4 @@ def test_a_scene_that_is_too_small_keeps_a_checkpoint_and_refuses_to_start_afres
     ],
 )
 def test_mistakes(capsys, options, words):
-    assert words in refusal(capsys, "sharpen", "pan.tif", "ms.tif", "out.tif", *options.split())
+    assert words in refusal(capsys, "sharpen", __file__, __file__, "out.tif", *options.split())
