@@ -4,6 +4,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from pansharp_lightning.networks.precision import has_fast_bf16
+
+
+def precisions() -> list[str]:
+    """Ours that are timed beside these."""
+    return ["fp32", "bf16"] if has_fast_bf16("cpu") else ["fp32"]
+
 
 class PlainDSen2(nn.Module):
     def __init__(self, bands: int = 8, width: int = 128, blocks: int = 6) -> None:

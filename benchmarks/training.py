@@ -1,6 +1,6 @@
 """The DSen2 + S3 training step beside a plain PyTorch loop, and the memory of building the patch cache.
 
-python benchmarks/training.py PAN MS    # a WorldView-3 pair, alone in its folder
+python benchmarks/training.py PAN MS [--only PART]    # a WorldView-3 pair, alone in its folder
 """
 
 import argparse
@@ -15,12 +15,12 @@ from typing import Any, ClassVar
 import torch
 from common import large_pair, measure
 from lightning import Callback
-from plain import PlainDSen2, plain_s3
+from plain import PlainDSen2, plain_s3, precisions
 
 from pansharp_lightning import build, compose, train
 from pansharp_lightning.cli.process import keep_freed_memory
 
-STEPS, WARM_UP = 45, 5
+STEPS, WARM_UP = 35, 5
 
 
 class Clock(Callback):
@@ -49,29 +49,28 @@ def plain_step(batches: list[Any]) -> float:
     return statistics.median(times[WARM_UP:])
 
 
-def step_speed(root: Path, scratch: Path) -> None:
-    overrides = [
-        "model=dsen2",
-        "loss=s3",
-        "dataset=folder",
-        f"dataset.root='{root}'",
+def step_speed(pan: Path, ms: Path, scratch: Path) -> None:
+    overrides = ["model=dsen2", "loss=s3", "dataset=folder", f"dataset.root='{pan.resolve().parent}'"]
+    overrides += [f"dataset.cache_dir='{scratch}'", "dataset.max_test_images=1", "dataset.max_val_images=1"]
+    overrides += [
+        f"trainer.max_steps={STEPS}",
         "trainer.accelerator=cpu",
+        "trainer.enable_progress_bar=false",
     ]
-    overrides += [f"dataset.cache_dir='{scratch}'", f"trainer.max_steps={STEPS}", "dataset.max_test_images=1"]
-    config = compose(*overrides, "+callbacks.clock._target_=__main__.Clock")
-    plain = plain_step(
-        list(torch.utils.data.DataLoader(build(config)[1].patches(), 8, sampler=range(8 * STEPS)))
-    )
+    patches = build(compose(*overrides))[1].patches()
+    plain = plain_step(list(torch.utils.data.DataLoader(patches, 8, sampler=range(8 * STEPS))))
+    print(f"plain fp32 loop    {1000 * plain:6.0f} ms a step")
     keep_freed_memory()  # as the command does
-    precision = train(config, scratch / "run")["training"]["precision"]
-    starts, ends = Clock.starts[WARM_UP:], Clock.ends[WARM_UP:]
-    step = statistics.median(after - before for before, after in itertools.pairwise(starts))
-    waiting = sum(start - end for end, start in zip(ends, starts[1:], strict=False)) / (
-        starts[-1] - starts[0]
-    )
-    print(f"\nplain fp32 loop    {1000 * plain:6.0f} ms a step")
-    print(f"train.py in {precision}   {1000 * step:6.0f} ms a step: {plain / step:.2f}× as fast")
-    print(f"waiting for data   {waiting:6.1%}")
+    for precision in precisions():
+        clock = "+callbacks.clock._target_=__main__.Clock"
+        train(compose(*overrides, clock, f"trainer.precision={precision}"), scratch / precision)
+        starts, ends = Clock.starts[WARM_UP - STEPS :], Clock.ends[WARM_UP - STEPS :]
+        step = statistics.median(after - before for before, after in itertools.pairwise(starts))
+        waiting = sum(start - end for end, start in zip(ends, starts[1:], strict=False))
+        print(
+            f"train.py in {precision}   {1000 * step:6.0f} ms a step: {plain / step:.2f}× as fast, "
+            f"{waiting / (starts[-1] - starts[0]):.1%} of it waiting for data"
+        )
 
 
 def cache_memory(pan: Path, ms: Path, scratch: Path) -> None:
@@ -89,7 +88,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("pan", type=Path)
     parser.add_argument("ms", type=Path)
+    parts = {"step": step_speed, "cache": cache_memory}
+    parser.add_argument("--only", choices=parts)
     args = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder:
-        cache_memory(args.pan, args.ms, Path(folder))
-        step_speed(args.pan.resolve().parent, Path(folder))
+    for part in [args.only] if args.only else parts:
+        with tempfile.TemporaryDirectory() as folder:
+            parts[part](args.pan, args.ms, Path(folder))
