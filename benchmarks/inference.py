@@ -75,9 +75,7 @@ def compare(checkpoint: Path, pan: Tensor, ms: Tensor) -> None:
             partial(sharpen, checkpoint=checkpoint, precision=precision, device="cpu"), pan, ms
         )
         error = (fused - expected).abs().max()
-        print(
-            f"sharpen in {precision}   {seconds:5.1f} s: {plain / seconds:.2f}× as fast, within {error:.2g} DN"
-        )
+        print(f"sharpen in {precision}   {seconds:5.1f} s: {plain / seconds:.2f}× as fast, ±{error:.2g} DN")
 
 
 if __name__ == "__main__":

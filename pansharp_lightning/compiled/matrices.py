@@ -3,6 +3,7 @@
 A matrix is a flat float32 array with a tuple of where it starts and how far apart its rows are.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 
 def aligned(*shape: int) -> Floats:
     """An empty array that starts on a cache line."""
-    size = int(np.prod(shape))
+    size = math.prod(shape)
     memory = np.empty(size + LINE, np.float32)
     start = -memory.ctypes.data // 4 % LINE
     return memory[start : start + size].reshape(shape)
