@@ -1,7 +1,7 @@
 """Scoring methods side by side on the test images."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from statistics import fmean, stdev
 from typing import Any, NamedTuple
 
@@ -30,12 +30,18 @@ def require_finite(values: Tensor, what: str) -> None:
 
 def sharpen_example(method: Fusion, example: Example) -> tuple[Tensor, Images]:
     """The method's result and the example's images, cut to the core, as batches of one."""
-    ms, guide, mask, reference = example.images
+    ms, guide, mask, _ = example.images
     fine = example.core.scaled(method.optics.ratio).pixels
     with torch.autocast(ms.device.type, enabled=False):  # a network autocasts its own layers
         fused = fuse(method, ms, guide, mask)[fine].to(ms.dtype)
+    return fused[None], core_of(example, method.optics.ratio)
+
+
+def core_of(example: Example, ratio: int) -> Images:
+    """The example's images, cut to the core, as batches of one."""
+    (ms, guide, mask, reference), fine = example.images, example.core.scaled(ratio).pixels
     reference = None if reference is None else reference[fine][None]
-    return fused[None], Images(ms[example.core.pixels][None], guide[fine][None], mask[fine][None], reference)
+    return Images(ms[example.core.pixels][None], guide[fine][None], mask[fine][None], reference)
 
 
 def image_scores(metric: ReducedScores | FullScores, *images: Tensor) -> dict[str, float]:
@@ -70,6 +76,8 @@ class Evaluation(Callback):
         self.scores: dict[str, Scores] = {}
         self.images: list[ImageScores] = []
         self.seconds_per_megapixel: dict[str, float] = {}
+        self.on_result: Callable[[str, Example, Tensor], None] | None = None
+        """It is given each method's name, with each example and its result."""
 
     def on_test_start(self, trainer: Trainer, pl_module: Any) -> None:
         self._methods = dict(self.methods or {"model": pl_module.sharpener})
@@ -100,6 +108,8 @@ class Evaluation(Callback):
             fused, (ms, guide, mask, reference) = sharpen_example(method, example)
             self._seconds[name] += _clock(fused.device) - started
             require_finite(fused, f"{name} result for {example.name}")
+            if self.on_result is not None:
+                self.on_result(name, example, fused)
             full, sections = example.resolution == "full", {}
             if full:
                 sections["full"] = image_scores(self._full, fused, ms, guide, mask)

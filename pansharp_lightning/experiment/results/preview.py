@@ -7,26 +7,55 @@ import torch
 from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
-from pansharp_lightning.data.samples import Example, Examples
+from pansharp_lightning.data.samples import Example, Examples, Images
 from pansharp_lightning.files import written_whole
 from pansharp_lightning.imaging.fusion import Fusion
 from pansharp_lightning.imaging.masks import refine
-from pansharp_lightning.methods.evaluation import sharpen_example
+from pansharp_lightning.methods.evaluation import core_of, sharpen_example
 
 _CELL, _GAP, _LINE = 384, 6, 26
 _CANDIDATES = 16
 _CROPS, _CROP = 3, 192
 
 
-def write_preview(path: Path, title: str, methods: Mapping[str, Fusion], examples: Examples) -> None:
+class Shown:
+    """The test images that the pictures show, and their results. Those of the test spare a second run."""
+
+    def __init__(self, methods: Mapping[str, Fusion], examples: Examples) -> None:
+        self.methods, self.optics = methods, methods["model"].optics
+        self.chosen = {one: _chosen(examples, one, self.optics.ratio, _CROPS) for one in ("reduced", "full")}
+        self._results: dict[tuple[str, int], Tensor] = {}
+
+    def keep(self, method: str, example: Example, fused: Tensor) -> None:
+        for own, _ in self.chosen.get(example.resolution, ()):
+            if method in self.methods and _are_same(own, example):
+                self._results[method, id(own)] = fused.to(own.images.ms)
+
+    def result(self, method: str, example: Example) -> Tensor:
+        """Another process may have scored that image, or none."""
+        if (key := (method, id(example))) not in self._results:
+            self._results[key] = sharpen_example(self.methods[method], example)[0]
+        return self._results[key]
+
+    def core(self, example: Example) -> Images:
+        return core_of(example, self.optics.ratio)
+
+
+def _are_same(own: Example, scored: Example) -> bool:
+    """A user's hook may have changed the images on their way to the test."""
+    pairs = zip(own.images[:3], scored.images[:3], strict=True)
+    return (own.name, own.core) == (scored.name, scored.core) and all(a.equal(b.to(a)) for a, b in pairs)
+
+
+def write_preview(path: Path, title: str, shown: Shown) -> None:
     """MS, PAN, result, reference and error. With no reference, the baselines take the last two places.
 
     The colour panels of a row share one stretch, taken from all of that scene's test images.
     """
     rows = [
-        (f"{resolution.capitalize()} resolution: {example.name}", _panels(methods, example, *levels))
-        for resolution in ("reduced", "full")
-        for example, levels in _chosen(examples, resolution, methods["model"].optics.ratio, 1)
+        (f"{resolution.capitalize()} resolution: {example.name}", _panels(shown, example, *levels))
+        for resolution, chosen in shown.chosen.items()
+        for example, levels in chosen[:1]
     ]
     row_height = _CELL + 2 * _LINE + _GAP
     picture = Image.new("RGB", (5 * (_CELL + _GAP) + _GAP, _LINE + _GAP + len(rows) * row_height), "white")
@@ -40,23 +69,22 @@ def write_preview(path: Path, title: str, methods: Mapping[str, Fusion], example
             draw.text((left, top + _LINE - 2), label, "black", font)
             picture.paste(_cell(panel), (left, top + 2 * _LINE - _GAP))
     with written_whole(path) as partial:
-        picture.save(partial, "PNG")
+        picture.save(partial, "PNG", compress_level=1)
 
 
-def write_crops(folder: Path, methods: Mapping[str, Fusion], examples: Examples) -> None:
+def write_crops(folder: Path, shown: Shown) -> None:
     """The middles of a few test images, for comparing runs: their choice and stretch follow from the data."""
-    optics = methods["model"].optics
+    optics = shown.optics
     folder.mkdir(exist_ok=True)
-    for resolution in ("reduced", "full"):
-        chosen = _chosen(examples, resolution, optics.ratio, _CROPS)
+    for resolution, chosen in shown.chosen.items():
         side = min([_CROP, *(optics.ratio * min(example.core[2:]) for example, _ in chosen)])
         for number, (example, (bands, grey)) in enumerate(chosen):
-            fused, (ms, guide, mask, reference) = sharpen_example(methods["model"], example)
+            fused, (ms, guide, mask, reference) = shown.result("model", example), shown.core(example)
             images = {
                 "ms": refine(ms, optics.ratio),
                 "result": fused,
                 "reference": reference,
-                "mtf_glp_fs": sharpen_example(methods["mtf_glp_fs"], example)[0],
+                "mtf_glp_fs": shown.result("mtf_glp_fs", example),
             }
             rgb = list(optics.sensor.display_bands)
             panels = {what: _stretched(x[0, rgb], bands[rgb]) for what, x in images.items() if x is not None}
@@ -102,12 +130,10 @@ def _valid_pixels(example: Example) -> tuple[Tensor, Tensor]:
     return bands[:, mask[0]], guide.mean(0, keepdim=True)[:, mask[0]]
 
 
-def _panels(
-    methods: Mapping[str, Fusion], example: Example, bands: Tensor, grey: Tensor
-) -> dict[str, Tensor]:
+def _panels(shown: Shown, example: Example, bands: Tensor, grey: Tensor) -> dict[str, Tensor]:
     """Each panel as (3, height, width) from 0 to 1."""
-    optics = methods["model"].optics
-    fused, (ms, guide, mask, reference) = sharpen_example(methods["model"], example)
+    optics = shown.optics
+    fused, (ms, guide, mask, reference) = shown.result("model", example), shown.core(example)
     ms, valid, rgb = refine(ms, optics.ratio), mask[0, 0], list(optics.sensor.display_bands)
 
     def colour(image: Tensor) -> Tensor:
@@ -116,8 +142,8 @@ def _panels(
     pan = guide[0].mean(0, keepdim=True)
     panels = {"MS": colour(ms), "PAN": _stretched(pan, grey), "Result": colour(fused)}
     if reference is None:
-        for name in [name for name in methods if name != "model"][:2]:
-            panels[name] = colour(sharpen_example(methods[name], example)[0])
+        for name in [name for name in shown.methods if name != "model"][:2]:
+            panels[name] = colour(shown.result(name, example))
     else:
         # Scaled by the data alone, so that the errors of two runs can be compared by eye.
         limit = float(bands.std(1, correction=0).mean().clamp(min=1e-6))

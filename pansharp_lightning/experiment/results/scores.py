@@ -16,7 +16,7 @@ from pansharp_lightning.data.joint import members_of
 from pansharp_lightning.data.module import SharpeningData
 from pansharp_lightning.experiment.config.datasets import dataset_name
 from pansharp_lightning.experiment.config.keys import as_list
-from pansharp_lightning.experiment.results.preview import write_crops, write_preview
+from pansharp_lightning.experiment.results.preview import Shown, write_crops, write_preview
 from pansharp_lightning.experiment.runs.identity import scored_fingerprint
 from pansharp_lightning.experiment.runs.run import RunInProgress
 from pansharp_lightning.imaging.fusion import Fusion
@@ -46,7 +46,7 @@ class Results:
         """After a GAN stage: the network at the end of each stage."""
         self._by_sensor: dict[str, dict[str, Any]] = {}
         self._rows: list[tuple[Any, ...]] = []
-        self._shown: dict[str, Fusion] = {}
+        self._shown: Shown | None = None
 
     @contextmanager
     def scoring(self, trainer: Trainer, data: SharpeningData) -> Iterator[None]:
@@ -57,8 +57,12 @@ class Results:
         elif not isinstance(model, Sharpener):
             model = build_model(self.module.spec, data.optics)
         methods: dict[str, Fusion] = {"model": model, **self._baselines[data]}
-        evaluation.methods, self._shown = {**methods, **self.stages}, self._shown or methods
+        evaluation.methods = {**methods, **self.stages}
+        if self._shown is None:
+            self._shown = Shown(methods, data.prepared.test)
+            evaluation.on_result = self._shown.keep
         yield
+        evaluation.on_result = None
         scores = {
             name: _section(evaluation.scores.get(name, {}))
             | {"seconds_per_megapixel": evaluation.seconds_per_megapixel.get(name)}
@@ -82,14 +86,13 @@ class Results:
         """Write the pictures and the scores of each image, and return the content of metrics.json."""
         run, facts, data = self.run, self.facts, members_of(self.data)[0]
         name, sensor, folder = self.module.spec.name, data.optics.sensor, self.run.folder
-        if isinstance(model := self._shown["model"], Sharpener):
+        assert self._shown is not None
+        if isinstance(model := self._shown.methods["model"], Sharpener):
             model.cpu()  # where half precision is slow, unless `auto` finds it fast
             model.precision = "auto" if model.precision == "auto" else "fp32"
         title = f"{name}{' + ' + facts['loss'] if facts['loss'] else ''}, sensor {sensor.name}"
-        write_preview(
-            folder.preview, title + ", SIMULATED DATA" * data.simulated, self._shown, data.prepared.test
-        )
-        write_crops(folder.crops, self._shown, data.prepared.test)
+        write_preview(folder.preview, title + ", SIMULATED DATA" * data.simulated, self._shown)
+        write_crops(folder.crops, self._shown)
         folder.write_images(self._rows)
         scores, steps = (
             self._by_sensor[sensor.name],
