@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -42,10 +43,13 @@ def save(name, text):
 def test_the_tutorial():
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
     for kind, code, name in blocks("tutorial.md"):
-        if kind == "bash":
-            subprocess.run(["bash", "-ec", code], env=environment, check=True, timeout=300)
-        else:
+        if kind != "bash":
             save(name, code)
+        elif code.startswith("pansharp "):  # a process would take longer to start than to work
+            for line in code.replace("\\\n", "").splitlines():
+                assert main(shlex.split(line)[1:]) == 0
+        else:
+            subprocess.run(["bash", "-ec", code], env=environment, check=True, timeout=300)
     runs = [json.loads(Path(f"sweep/{job}/metrics.json").read_text()) for job in range(4)]
     assert [(run["loss"], run["seed"]) for run in runs] == [("l1", 1), ("l1", 2), ("edges", 1), ("edges", 2)]
     assert all(run["reduced"]["ergas"] < run["baselines"]["bicubic"]["reduced"]["ergas"] for run in runs)

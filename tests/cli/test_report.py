@@ -2,12 +2,13 @@ import csv
 import os
 import subprocess
 import sys
+from contextlib import chdir
 
 import pytest
 
 from pansharp_lightning.cli import main
 from pansharp_lightning.experiment.report import compare, load_runs
-from tests.commands import QUICK, pansharp, refusal
+from tests.commands import QUICK, refusal
 from tests.run_folders import write_run
 
 pytestmark = pytest.mark.slow
@@ -23,7 +24,8 @@ def runs(tmp_path, monkeypatch):
 
 def test_a_real_run_is_read_whole(tmp_path):
     tiny = ["model.width=8", "model.blocks=1", "trainer.log_every_n_steps=1", "hydra.run.dir=run"]
-    assert pansharp("train", *QUICK, *tiny, cwd=tmp_path).returncode == 0
+    with chdir(tmp_path):
+        assert main(["train", *QUICK, *tiny]) == 0
     (run,), problems = load_runs([tmp_path])
     (one,) = compare([run])
     assert not problems and one.title.startswith("SIMULATED") and "val/ergas" in run.curves

@@ -6,8 +6,7 @@ The two processes of DDP are started once, and this file is also the script that
 import json
 import math
 import os
-import subprocess
-import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -18,6 +17,7 @@ from pansharp_lightning import load_checkpoint
 from pansharp_lightning.cli import main
 from tests.commands import ROOT, free_port, refusal
 from tests.experiment.runs import rows, stored
+from tests.shortcuts import Forked, without_extras
 
 pytestmark = pytest.mark.slow
 
@@ -28,7 +28,8 @@ BASE = (
     f"trainer.enable_progress_bar=false trainer.log_every_n_steps=1 +callbacks.spy._target_={MINE}.Spy"
 )
 SCENES = (
-    "dataset.scenes=3 dataset.scene_size=64 dataset.eval_size=32 dataset.patch_size=16 dataset.batch_size=2"
+    "dataset.scenes=3 dataset.scene_size=64 dataset.eval_size=32 dataset.patch_size=16 dataset.batch_size=2 "
+    "dataset.augment=true"
 )
 SHORT = "trainer.max_steps=4 dataset.max_val_images=1 dataset.max_test_images=1"
 GAN = "gan.steps=2 gan.alpha_steps=1 gan.discriminator.width=4 gan.patch_size=12 gan.max_val_images=1"
@@ -80,7 +81,7 @@ class Finished:
         return [float(row[column]) for row in rows(self.folder) if column in row]
 
 
-@case("trainer.max_epochs=2")
+@case("trainer.max_epochs=2 dataset.max_val_images=1 dataset.max_test_images=1")
 def max_epochs_sets_the_length_and_each_epoch_covers_the_pixels_once_with_new_patches(run):
     assert (run.spy["epochs"], run.spy["validations"], run.steps) == (2, 2, 16 // run.processes)
     assert len(run.patches) == 2 * 64**2 // 16**2
@@ -115,7 +116,7 @@ def with_no_validation_the_last_weights_are_the_best_and_with_no_test_there_are_
     assert load_checkpoint(run.folder / "checkpoints/best.ckpt").step == 4
 
 
-@case("trainer.max_epochs=3 +trainer.overfit_batches=1")
+@case("trainer.max_epochs=3 +trainer.overfit_batches=1 dataset.max_test_images=1")
 def overfit_batches_repeats_one_batch(run):
     first, *others = run.spy["patches"]
     assert others == [first, first]
@@ -128,7 +129,7 @@ def accumulation(run):
 
 @case(
     "trainer.max_epochs=4 +trainer.check_val_every_n_epoch=2 dataset.max_val_images=1 "
-    "+trainer.limit_train_batches=1"
+    "+trainer.limit_train_batches=1 dataset.max_test_images=1"
 )
 def check_val_every_n_epoch(run):
     assert (run.spy["epochs"], run.spy["validations"]) == (4, 2)
@@ -231,7 +232,7 @@ def adam_with_one_cycle(run):
 
 @case(
     "trainer.max_epochs=2 +trainer.limit_train_batches=2 optimizer=rmsprop schedule=step "
-    "dataset.max_val_images=1"
+    "dataset.max_val_images=1 dataset.max_test_images=1"
 )
 def a_scheduler_counts_epochs_in_a_run_of_epochs(run):
     assert (run.spy["optimizer"], run.logged("lr")) == ("RMSprop", [0.01, 0.01, 0.005, 0.005])
@@ -315,8 +316,17 @@ def training_at_full_resolution_logs_its_terms_and_its_indexes(run):
     assert 0 < run.logged("val/d_rho")[0] < 1
 
 
-def command(name, *more):
-    return ["train", "--config-dir", "conf", *CASES[name][0], *more]
+def train(name, *more):
+    overrides = CASES[name][0]
+    bears_on_pictures = (
+        "logger=",
+        "trainer.precision=64",
+        "trainer.precision=bf16-true",
+        "+trainer.limit_test",
+    )
+    is_whole = any(one.startswith(bears_on_pictures) for one in overrides)
+    with nullcontext() if is_whole else without_extras(["bicubic"] if name.startswith("precision") else []):
+        assert main(["train", "--config-dir", "conf", *overrides, *more]) == 0, name
 
 
 @pytest.fixture(scope="module")
@@ -337,17 +347,14 @@ def _at_home(home, monkeypatch):
 
 @pytest.mark.parametrize("name", CASES)
 def test_on_one_process(home, name):
-    assert main(command(name, f"hydra.run.dir=one/{name}")) == 0
+    train(name, f"hydra.run.dir=one/{name}")
     CASES[name][1](Finished(home / "one" / name, 1))
 
 
 def test_under_ddp(home):
     shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port()), "WORLD_SIZE": "2"}
     shared |= {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1"}
-    processes = [
-        subprocess.Popen([sys.executable, __file__], env=os.environ | shared | {"LOCAL_RANK": rank})
-        for rank in "01"
-    ]
+    processes = [Forked(__file__, env=os.environ | shared | {"LOCAL_RANK": rank}) for rank in "01"]
     try:
         assert [process.wait(500) for process in processes] == [0, 0]
     finally:
@@ -428,4 +435,4 @@ def test_each_job_of_a_sweep_is_told_its_own_folder_and_number():
 
 if __name__ == "__main__":
     for name in CASES:
-        assert main(command(name, "trainer=ddp", "trainer.devices=2", f"hydra.run.dir=two/{name}")) == 0, name
+        train(name, "trainer=ddp", "trainer.devices=2", f"hydra.run.dir=two/{name}")

@@ -4,8 +4,6 @@ import json
 import os
 import signal
 import socket
-import subprocess
-import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -16,6 +14,7 @@ from pansharp_lightning.methods.gan import Gan
 from pansharp_lightning.methods.supervised import Supervised
 from tests.commands import ROOT
 from tests.experiment.runs import GAN, Killed, assert_same_run, at_call, resume, rows, run, send, stored
+from tests.shortcuts import Forked
 
 pytestmark = pytest.mark.slow
 
@@ -45,10 +44,7 @@ def home(tmp_path_factory):
         port = free.getsockname()[1]
     shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "WORLD_SIZE": "2", "OMP_NUM_THREADS": "1"}
     shared |= {"PYTHONPATH": str(ROOT), "WANDB_DATA_DIR": str(home), "WANDB_CACHE_DIR": str(home)}
-    processes = [
-        subprocess.Popen([sys.executable, __file__], cwd=home, env=os.environ | shared | {"LOCAL_RANK": rank})
-        for rank in "01"
-    ]
+    processes = [Forked(__file__, cwd=home, env=os.environ | shared | {"LOCAL_RANK": rank}) for rank in "01"]
     try:
         assert [process.wait(300) for process in processes] == [0, 0]
     finally:

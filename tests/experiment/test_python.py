@@ -4,8 +4,6 @@ import copy
 import inspect
 import json
 import os
-import subprocess
-import sys
 from functools import partial
 from pathlib import Path
 
@@ -29,6 +27,7 @@ from tests.experiment import mine
 from tests.experiment.runs import Noisy, timeless
 from tests.imagery import write_pair
 from tests.models import DISTINCT_NETWORKS, small_overrides
+from tests.shortcuts import Forked
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 
@@ -353,8 +352,7 @@ with open(f"rank{trainer.global_rank}", "w") as file:
 def test_a_script_under_ddp_gets_the_scores_in_every_process():
     Path("script.py").write_text(SCRIPT)
     environment = os.environ | {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1"}
-    done = subprocess.run([sys.executable, "script.py", *SMALL, *SIMULATED], env=environment, timeout=200)
-    assert done.returncode == 0
+    assert Forked("script.py", *SMALL, *SIMULATED, env=environment).wait(200) == 0
     ergas = json.loads(Path("run/metrics.json").read_text())["reduced"]["ergas"]
     for rank in (0, 1):  # four patches are one batch of two for each process
         assert list(map(float, Path(f"rank{rank}").read_text().split())) == pytest.approx([ergas, ergas, 1])

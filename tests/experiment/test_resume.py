@@ -4,7 +4,6 @@ import os
 import shutil
 import signal
 import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -39,6 +38,7 @@ from tests.experiment.runs import (
     stored,
 )
 from tests.imagery import view, write_pair, write_raster
+from tests.shortcuts import Forked
 
 pytestmark = pytest.mark.slow
 
@@ -96,9 +96,10 @@ def test_a_run_killed_while_saving_resumes_to_the_same_weights_and_keeps_its_bes
     folder, undisturbed, tmp_path, monkeypatch
 ):
     alone = undisturbed()
-    command = [sys.executable, "-c", KILLER, "train", *TINY, f"hydra.run.dir={folder}"]
+    (script := tmp_path / "killer.py").write_text(KILLER)
+    command = [script, "train", *TINY, f"hydra.run.dir={folder}"]
     threads = {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": str(torch.get_num_threads())}
-    assert subprocess.run(command, env=os.environ | threads, timeout=300).returncode == -signal.SIGKILL
+    assert Forked(*command, env=os.environ | threads).wait(300) == -signal.SIGKILL
     assert stored(folder)["global_step"] == 4
     assert list(folder.rglob("*.partial"))
     best = (folder / "checkpoints/best.ckpt").read_bytes()

@@ -3,8 +3,6 @@
 import json
 import os
 import signal
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -15,6 +13,7 @@ from tests.commands import ROOT, free_port, refusal
 from tests.experiment.runs import TINY, assert_same_run, at_call, run, send, stored
 from tests.experiment.sweep.sweeping import FAULTY, LOOPBACK, arm, start, starts, wait_for
 from tests.experiment.sweep.sweeping import TINY as SWEPT
+from tests.shortcuts import Forked
 
 pytestmark = pytest.mark.slow
 
@@ -46,8 +45,7 @@ def job(tmp_path, monkeypatch):
 
 
 def launch(slurm, *overrides):
-    command = [sys.executable, ROOT / "train.py", *TINY, *overrides]
-    return subprocess.Popen(command, env=os.environ | LOOPBACK | slurm)
+    return Forked(ROOT / "train.py", *TINY, *overrides, env=os.environ | LOOPBACK | slurm)
 
 
 def processes(folder="run"):

@@ -1,7 +1,7 @@
 """These tests run on the stand-in, or on a real GPU with PANSHARP_TEST_DEVICE=cuda.
 
-The stand-in cannot be taken out of a process. So where other tests are collected too, each file of this
-folder becomes one test, which runs that file's tests in a process of their own.
+The stand-in cannot be taken out of a process. So where other tests are collected too, this folder becomes
+one test, which runs its tests in a process of their own.
 """
 
 import os
@@ -37,17 +37,13 @@ class InOwnProcess(pytest.Item):
 
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(items):
-    others, files = [], {}
+    own, others = [], []
     for item in items:
-        if FOLDER in item.path.resolve().parents:
-            files.setdefault(item.getparent(pytest.Module), []).append(item.nodeid)
-        else:
-            others.append(item)
-    if others:
-        apart = (
-            InOwnProcess.from_parent(file, name="in_own_process", tests=ids) for file, ids in files.items()
-        )
-        items[:] = [*apart, *others]  # they are long, so at the end they would leave a core idle
+        (own if FOLDER in item.path.resolve().parents else others).append(item)
+    if own and others:
+        tests = [item.nodeid for item in own]
+        apart = InOwnProcess.from_parent(own[0].getparent(pytest.Module), name="in_own_process", tests=tests)
+        items[:] = [apart, *others]  # it is long, so at the end it would leave a core idle
 
 
 @pytest.fixture

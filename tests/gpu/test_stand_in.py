@@ -159,11 +159,21 @@ def run_pytest(*arguments, **environment):
     return subprocess.run(command + options, env=os.environ | environment, capture_output=True, text=True)
 
 
-def test_other_tests_never_meet_the_stand_in_and_a_missing_gpu_fails(tmp_path):
-    other = tmp_path / "test_other.py"
-    other.write_text("import torch\ndef test_other():\n    assert not hasattr(torch, 'standin')\n")
-    chosen = f"{__file__}::test_numpy_is_refused", other
-    assert "2 passed" in run_pytest(*chosen, PANSHARP_TEST_DEVICE="").stdout
-    output = run_pytest(*chosen, PANSHARP_TEST_DEVICE="cuda", CUDA_VISIBLE_DEVICES="").stdout
+def test_other_tests_never_meet_the_stand_in_and_a_failure_in_its_process_shows(tmp_path):
+    (tmp_path / "test_other.py").write_text("def test_other():\n    pass\n")
+    (tmp_path / "watch.py").write_text(
+        "import torch\ndef pytest_runtest_call(item):\n"
+        "    assert not hasattr(torch, 'standin'), f'met in {item.name}'\n"
+    )
+    chosen = f"{__file__}::test_numpy_is_refused", tmp_path / "test_other.py"
+    path = os.pathsep.join([str(tmp_path), *sys.path])
+    output = run_pytest(*chosen, PANSHARP_TEST_DEVICE="", PYTEST_PLUGINS="watch", PYTHONPATH=path).stdout
     assert "1 failed, 1 passed" in output
-    assert "PyTorch finds no GPU" in output
+    assert "met in test_numpy_is_refused" in output
+
+
+def test_a_missing_gpu_fails(request, monkeypatch):
+    monkeypatch.setenv("PANSHARP_TEST_DEVICE", "cuda")
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    with pytest.raises(pytest.fail.Exception, match="PyTorch finds no GPU"):
+        request.getfixturevalue("device")

@@ -2,6 +2,7 @@
 
 import copy
 import signal
+from contextlib import nullcontext
 
 import pytest
 import torch
@@ -13,6 +14,7 @@ from pansharp_lightning.methods import Supervised
 from tests.experiment.runs import at_call, resume, run, send, stored
 from tests.gpu.accelerator import StepTransfers
 from tests.models import DISTINCT_NETWORKS, small_overrides
+from tests.shortcuts import without_extras
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 
@@ -22,6 +24,7 @@ DATA = (
     "dataset.scene_size=32",
     "dataset.batch_size=2",
     "dataset.patch_size=16",
+    "dataset.augment=true",
 )
 SMALL = (*small_overrides("fusionnet"), *DATA)
 GAN = (
@@ -40,7 +43,9 @@ QUIET = {
 
 
 @pytest.fixture(autouse=True)
-def _in_an_empty_folder(tmp_path, monkeypatch):
+def _in_a_folder_with_the_shared_cache(tmp_path, tmp_path_factory, monkeypatch):
+    (cache := tmp_path_factory.getbasetemp() / "gpu_data").mkdir(exist_ok=True)
+    (tmp_path / "data").symlink_to(cache)
     monkeypatch.chdir(tmp_path)
 
 
@@ -56,8 +61,8 @@ class Steps(StepTransfers):
         self._counting.close()
         super().on_train_batch_start(*arguments)
 
-    def on_train_batch_end(self, *_):
-        pass
+    def on_train_batch_end(self, trainer, *_):
+        trainer.should_stop |= len(self.steps) == 6
 
     def on_validation_start(self, *_):
         self._counting.close()
@@ -66,7 +71,10 @@ class Steps(StepTransfers):
 @pytest.mark.parametrize("name", DISTINCT_NETWORKS)
 def test_every_networks_run_scores_as_on_the_cpu(device, name):
     overrides = (*small_overrides(name), *DATA, *GAN, "trainer.max_steps=3", "trainer.precision=fp32")
-    cpu, there = (run(kind, f"trainer.accelerator={kind}", base=overrides) for kind in ("cpu", device.type))
+    with nullcontext() if name == "dsen2" else without_extras():
+        cpu, there = (
+            run(kind, f"trainer.accelerator={kind}", base=overrides) for kind in ("cpu", device.type)
+        )
     assert (there["training"]["device"], "gan" in there) == (device.type, name.startswith("perceppan"))
     for section in ("reduced", "full"):
         assert there[section] == pytest.approx(cpu[section], rel=2e-2, abs=2e-3)
@@ -76,6 +84,7 @@ def test_every_networks_run_scores_as_on_the_cpu(device, name):
 
 @pytest.mark.parametrize("precision", ["fp32", "bf16", "16-mixed"])
 @pytest.mark.parametrize("way", ["loss=s3", "loss=s3 method=gan", "loss=zpnn", "loss=lambda_pnn"])
+@without_extras()
 def test_a_step_waits_for_the_host_only_to_log(device, precision, way):
     options = (f"trainer.precision={precision}", *way.split(), "trainer.gradient_clip_val=1")
     options += ("trainer.max_steps=6", "gan.steps=30", "trainer.log_every_n_steps=4", "dataset.patch_size=12")

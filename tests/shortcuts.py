@@ -1,0 +1,105 @@
+"""Ways to spare the hundreds of tiny runs the work that they all share."""
+
+import atexit
+import copy
+import multiprocessing
+import os
+import runpy
+import signal
+import subprocess
+import sys
+from contextlib import contextmanager
+from functools import cache, lru_cache
+from types import ModuleType, SimpleNamespace
+from unittest import mock
+
+import omegaconf
+import torch
+import yaml
+
+from pansharp_lightning.cli.process import collect_garbage_rarely, keep_freed_memory
+
+
+def hasten():
+    """The command's settings for a process, and an OmegaConf that parses the same text only once."""
+    keep_freed_memory()
+    collect_garbage_rarely()
+    omegaconf.base.parse = omegaconf._utils.parse = lru_cache(4096)(omegaconf.grammar_parser.parse)
+    parsed = cache(lambda text: yaml.load(text, omegaconf._utils.get_yaml_loader()))
+
+    def load(source, Loader):
+        if isinstance(source, str):
+            return yaml.load(source, Loader)
+        try:
+            return copy.deepcopy(parsed(source.read()))
+        except yaml.YAMLError:  # again, for a message that names the file
+            source.seek(0)
+            return yaml.load(source, Loader)
+
+    omegaconf.omegaconf.yaml = SimpleNamespace(**vars(yaml) | {"load": load})
+
+
+@contextmanager
+def without_extras(baselines=()):
+    """Runs draw no pictures, and score only these `baselines`."""
+    scores = "pansharp_lightning.experiment.results.scores"
+    with mock.patch.multiple(
+        scores,
+        _ALWAYS_BESIDE=baselines,
+        **dict.fromkeys(("Shown", "write_preview", "write_crops"), mock.DEFAULT),
+    ):
+        yield
+
+
+class Forked:
+    """`python SCRIPT ARGUMENTS` with the slow imports done, from the server that sweeps fork their jobs from.
+
+    It has the methods of `Popen` that tests use.
+    """
+
+    def __init__(self, script, *arguments, env, cwd="."):
+        from pansharp_lightning.experiment.sweep.processes import _PRELOADED
+
+        context = multiprocessing.get_context("forkserver")
+        context.set_forkserver_preload(_PRELOADED)
+        self.command = [str(one) for one in (script, *arguments)]
+        self.process = context.Process(target=_run_script, args=(self.command, dict(env), cwd))
+        with mock.patch.dict(sys.modules, __main__=ModuleType("__main__")):  # or it would run pytest again
+            self.process.start()
+
+    def poll(self):
+        return self.process.exitcode
+
+    def wait(self, timeout):
+        self.process.join(timeout)
+        if self.poll() is None:
+            self.kill()
+            raise subprocess.TimeoutExpired(self.command, timeout)
+        return self.poll()
+
+    def send_signal(self, number):
+        os.kill(self.process.pid, number)
+
+    def kill(self):
+        self.process.kill()
+
+
+def _run_script(command, environment, folder):
+
+    from lightning.fabric.utilities.rank_zero import _get_rank, rank_zero_only
+
+    for number in (signal.SIGTERM, signal.SIGUSR1):
+        signal.signal(number, signal.SIG_DFL)
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    os.chdir(folder)
+    os.environ.clear()
+    os.environ.update(environment)
+    # What the imports would have taken from the environment.
+    torch.set_num_threads(int(environment["OMP_NUM_THREADS"]))
+    rank_zero_only.rank = _get_rank() or 0
+    hasten()
+    sys.argv = command
+    try:
+        runpy.run_path(command[0], run_name="__main__")
+    finally:
+        atexit._run_exitfuncs()  # a forked process skips them
