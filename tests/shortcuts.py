@@ -16,14 +16,22 @@ from unittest import mock
 import omegaconf
 import torch
 import yaml
+from hydra._internal.hydra import Hydra
 
 from pansharp_lightning.cli.process import collect_garbage_rarely, keep_freed_memory
 
 
 def hasten():
-    """The command's settings for a process, and an OmegaConf that parses the same text only once."""
+    """The command's settings for a process, and a Hydra that does the same work only once."""
     keep_freed_memory()
     collect_garbage_rarely()
+    get_mode = Hydra.get_mode
+
+    def mode(self, config_name, overrides):
+        """Hydra composes the whole config to ask this. `launch` has already looked in a user's files."""
+        return get_mode(self, config_name, overrides) if "hydra.mode" in " ".join(overrides) else None
+
+    Hydra.get_mode = mode
     omegaconf.base.parse = omegaconf._utils.parse = lru_cache(4096)(omegaconf.grammar_parser.parse)
     parsed = cache(lambda text: yaml.load(text, omegaconf._utils.get_yaml_loader()))
 

@@ -6,6 +6,7 @@ The two processes of DDP are started once, and this file is also the script that
 import json
 import math
 import os
+import re
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -316,6 +317,12 @@ def training_at_full_resolution_logs_its_terms_and_its_indexes(run):
     assert 0 < run.logged("val/d_rho")[0] < 1
 
 
+def train_command(overrides):
+    """With a user's folder, the config is composed once more."""
+    needs_files = any(re.search(name.replace("/", r"=\[?") + r"\b", " ".join(overrides)) for name in FILES)
+    return ["train", *["--config-dir", "conf"] * needs_files, *overrides]
+
+
 def train(name, *more):
     overrides = CASES[name][0]
     bears_on_pictures = (
@@ -326,7 +333,7 @@ def train(name, *more):
     )
     is_whole = any(one.startswith(bears_on_pictures) for one in overrides)
     with nullcontext() if is_whole else without_extras(["bicubic"] if name.startswith("precision") else []):
-        assert main(["train", "--config-dir", "conf", *overrides, *more]) == 0, name
+        assert main(train_command([*overrides, *more])) == 0, name
 
 
 @pytest.fixture(scope="module")
@@ -391,8 +398,8 @@ def test_under_ddp(home):
     ],
 )
 def test_a_mistake_gets_one_message_and_leaves_no_run(capsys, overrides, message):
-    arguments = f"--config-dir conf {BASE} {SCENES} {overrides} hydra.run.dir=mistake".split()
-    assert message in refusal(capsys, "train", *arguments)
+    arguments = f"{BASE} {SCENES} {overrides} hydra.run.dir=mistake".split()
+    assert message in refusal(capsys, *train_command(arguments))
     assert not Path("mistake").exists()
 
 
@@ -407,8 +414,8 @@ def test_a_mistake_gets_one_message_and_leaves_no_run(capsys, overrides, message
     ],
 )
 def test_a_mistake_that_shows_only_in_the_fit_gets_one_message(capsys, tmp_path, overrides, message):
-    arguments = f"--config-dir conf {BASE} {SCENES} {SHORT} {overrides}".split()
-    assert message in refusal(capsys, "train", *arguments, f"hydra.run.dir={tmp_path}")
+    arguments = f"{BASE} {SCENES} {SHORT} {overrides}".split()
+    assert message in refusal(capsys, *train_command(arguments), f"hydra.run.dir={tmp_path}")
 
 
 @pytest.mark.parametrize(
@@ -420,8 +427,8 @@ def test_a_mistake_that_shows_only_in_the_fit_gets_one_message(capsys, tmp_path,
     ],
 )
 def test_data_that_would_be_misread_is_refused(capsys, tmp_path, name, message):
-    arguments = f"--config-dir conf {BASE} dataset=data dataset._target_={MINE}.{name}".split()
-    assert message in refusal(capsys, "train", *arguments, f"hydra.run.dir={tmp_path}")
+    arguments = f"{BASE} dataset=data dataset._target_={MINE}.{name}".split()
+    assert message in refusal(capsys, *train_command(arguments), f"hydra.run.dir={tmp_path}")
 
 
 def test_each_job_of_a_sweep_is_told_its_own_folder_and_number():
