@@ -13,7 +13,7 @@ from numba.core import cgutils
 from numpy.typing import NDArray
 
 from pansharp_lightning.compiled.jit import kernel
-from pansharp_lightning.compiled.vectors import LANES, intrinsic
+from pansharp_lightning.compiled.vectors import LANES, build_call, build_prefetch, build_splat, intrinsic
 
 Floats = NDArray[np.float32]
 
@@ -38,13 +38,6 @@ def _build_block(
 ) -> None:
     (a, b, c), index = arrays, depth.type
     (a_at, a_row, a_col), (b_at, b_row), (c_at, c_row), (ahead, pace) = places
-    fused = cgutils.get_or_insert_function(
-        builder.module, ir.FunctionType(_FLOATS, [_FLOATS] * 3), f"llvm.fmuladd.v{LANES}f32"
-    )
-    words = [ir.IntType(32)(n) for n in (0, 2, 1)]  # to be read, from the second cache, as data
-    prefetch = cgutils.get_or_insert_function(
-        builder.module, ir.FunctionType(ir.VoidType(), [b.type, *(w.type for w in words)]), "llvm.prefetch.p0"
-    )
 
     def moved(start: Any, steps: Any, stride: Any) -> Any:
         return builder.gep(start, [builder.mul(steps, stride)])
@@ -57,14 +50,13 @@ def _build_block(
     targets = [target for row in range(ROWS) for target in vectors(moved(c, index(row), c_row))]
     sums = [cgutils.alloca_once_value(builder, _FLOATS(None)) for _ in targets]
     with cgutils.for_range(builder, depth) as loop:
-        builder.call(prefetch, [moved(ahead, loop.index, pace), *words])
+        build_prefetch(builder, moved(ahead, loop.index, pace), level=2)
         factors = [builder.load(at, align=4) for at in vectors(moved(b, loop.index, b_row))]
         for row in range(ROWS):
             value = builder.load(moved(moved(a, loop.index, a_col), index(row), a_row))
-            value = builder.insert_element(_FLOATS(ir.Undefined), value, words[0])
-            value = builder.shuffle_vector(value, value, ir.VectorType(words[0].type, LANES)(None))
+            value = build_splat(builder, value)
             for factor, total in zip(factors, sums[row * width :], strict=False):
-                builder.store(builder.call(fused, [value, factor, builder.load(total)]), total)
+                builder.store(build_call("llvm.fmuladd", builder, value, factor, builder.load(total)), total)
     with builder.if_then(add):
         for target, total in zip(targets, sums, strict=True):
             builder.store(builder.fadd(builder.load(total), builder.load(target, align=4)), total)

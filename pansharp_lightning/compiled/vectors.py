@@ -53,7 +53,7 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.gep(data, [arguments[1]], inbounds=True)
 
 
-def _repeated(builder: Any, value: Any) -> Any:
+def build_splat(builder: Any, value: Any) -> Any:
     first = builder.insert_element(ir.VectorType(value.type, LANES)(ir.Undefined), value, _INDEX(0))
     return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, LANES)(None))
 
@@ -82,7 +82,7 @@ def store(_: Any, array: Any, at: Any, vector: Any) -> Any:
 def _first_lanes(builder: Any, count: Any) -> Any:
     integers = ir.VectorType(_INDEX, LANES)
     return builder.icmp_signed(
-        "<", integers(list(range(LANES))), _repeated(builder, builder.trunc(count, _INDEX))
+        "<", integers(list(range(LANES))), build_splat(builder, builder.trunc(count, _INDEX))
     )
 
 
@@ -143,11 +143,29 @@ def store_first(_: Any, array: Any, at: Any, vector: Any, count: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, at: Any) -> Any:
+    """Start to bring that place into the cache. It may lie outside of the array."""
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        build_prefetch(builder, _anywhere(context, builder, signature, arguments), level=1)
+        return context.get_dummy_value()
+
+    return (types.none(array, types.intp), code) if _holds_floats(array) else None
+
+
+def build_prefetch(builder: Any, address: Any, level: int) -> None:
+    to_read, as_data = _INDEX(0), _INDEX(1)
+    given = builder.bitcast(address, cgutils.voidptr_t), to_read, _INDEX(4 - level), as_data
+    kind = ir.FunctionType(ir.VoidType(), [one.type for one in given])
+    builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), given)
+
+
+@intrinsic
 def broadcast(_: Any, array: Any, at: Any) -> Any:
     """The one value at `at`, in every lane."""
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _repeated(builder, builder.load(_address(context, builder, signature, arguments)))
+        return build_splat(builder, builder.load(_address(context, builder, signature, arguments)))
 
     return (VECTOR(array, types.intp), code) if _holds_floats(array) else None
 
@@ -155,10 +173,10 @@ def broadcast(_: Any, array: Any, at: Any) -> Any:
 @intrinsic
 def splat(_: Any, value: Any) -> Any:
     """A number in every lane."""
-    return VECTOR(types.float32), lambda context, builder, signature, given: _repeated(builder, given[0])
+    return VECTOR(types.float32), lambda context, builder, signature, given: build_splat(builder, given[0])
 
 
-def _call(name: str, builder: Any, *vectors: Any) -> Any:
+def build_call(name: str, builder: Any, *vectors: Any) -> Any:
     kind = ir.FunctionType(_FLOATS, [_FLOATS] * len(vectors))
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"{name}.v{LANES}f32"), vectors)
 
@@ -168,14 +186,14 @@ def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
     """a·b + c, in one instruction where there is one."""
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _call("llvm.fmuladd", builder, *arguments)
+        return build_call("llvm.fmuladd", builder, *arguments)
 
     return VECTOR(VECTOR, VECTOR, VECTOR), code
 
 
 def _of_one(name: str) -> Any:
     def typed(_: Any, a: Any) -> Any:
-        return VECTOR(VECTOR), lambda context, builder, signature, given: _call(name, builder, *given)
+        return VECTOR(VECTOR), lambda context, builder, signature, given: build_call(name, builder, *given)
 
     return intrinsic(typed)
 

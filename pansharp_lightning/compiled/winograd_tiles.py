@@ -14,6 +14,7 @@ from pansharp_lightning.compiled.vectors import (
     load,
     load_first,
     maximum,
+    prefetch,
     splat,
     store,
     store_first,
@@ -116,6 +117,9 @@ def _transform_inputs(
         for channel in range(0, channels, LANES):
             # Lanes past the last channel take the next pixel's, which no product uses.
             if inside and at + 5 * (line + channels) + channel + LANES <= images.size:
+                for row in range(6):  # the next tile's, as the processor cannot foresee so many strides
+                    for col in range(6, 10):
+                        prefetch(images, at + row * line + col * channels + channel)
                 for col in range(6):
                     _spread(spare, col * LANES, 6 * LANES, _six(images, at + col * channels + channel, line))
             else:
@@ -171,9 +175,12 @@ def convolve_tiles(
                         if row < rows:
                             to = at + (row * width + col) * outputs + channel
                             value = scale * maximum(values[row] + offset, floor)
+                            prefetch(out, to + 4 * outputs)
                             if added:
+                                prefetch(residual, to + 4 * outputs)
                                 value = value + load_first(residual, to, lanes)
                             if gated:
+                                prefetch(gate, to + 4 * outputs)
                                 value = where_positive(load_first(gate, to, lanes), value)
                             store_first(out, to, value, lanes)
 
