@@ -6,8 +6,8 @@ The two processes of DDP are started once, and this file is also the script that
 import json
 import math
 import os
-import subprocess
-import sys
+import re
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -18,6 +18,7 @@ from pansharp_lightning import load_checkpoint
 from pansharp_lightning.cli import main
 from tests.commands import ROOT, free_port, refusal
 from tests.experiment.runs import rows, stored
+from tests.shortcuts import Forked, without_extras
 
 pytestmark = pytest.mark.slow
 
@@ -28,7 +29,8 @@ BASE = (
     f"trainer.enable_progress_bar=false trainer.log_every_n_steps=1 +callbacks.spy._target_={MINE}.Spy"
 )
 SCENES = (
-    "dataset.scenes=3 dataset.scene_size=64 dataset.eval_size=32 dataset.patch_size=16 dataset.batch_size=2"
+    "dataset.scenes=3 dataset.scene_size=64 dataset.eval_size=32 dataset.patch_size=16 dataset.batch_size=2 "
+    "dataset.augment=true"
 )
 SHORT = "trainer.max_steps=4 dataset.max_val_images=1 dataset.max_test_images=1"
 GAN = "gan.steps=2 gan.alpha_steps=1 gan.discriminator.width=4 gan.patch_size=12 gan.max_val_images=1"
@@ -80,7 +82,7 @@ class Finished:
         return [float(row[column]) for row in rows(self.folder) if column in row]
 
 
-@case("trainer.max_epochs=2")
+@case("trainer.max_epochs=2 dataset.max_val_images=1 dataset.max_test_images=1")
 def max_epochs_sets_the_length_and_each_epoch_covers_the_pixels_once_with_new_patches(run):
     assert (run.spy["epochs"], run.spy["validations"], run.steps) == (2, 2, 16 // run.processes)
     assert len(run.patches) == 2 * 64**2 // 16**2
@@ -115,7 +117,7 @@ def with_no_validation_the_last_weights_are_the_best_and_with_no_test_there_are_
     assert load_checkpoint(run.folder / "checkpoints/best.ckpt").step == 4
 
 
-@case("trainer.max_epochs=3 +trainer.overfit_batches=1")
+@case("trainer.max_epochs=3 +trainer.overfit_batches=1 dataset.max_test_images=1")
 def overfit_batches_repeats_one_batch(run):
     first, *others = run.spy["patches"]
     assert others == [first, first]
@@ -128,7 +130,7 @@ def accumulation(run):
 
 @case(
     "trainer.max_epochs=4 +trainer.check_val_every_n_epoch=2 dataset.max_val_images=1 "
-    "+trainer.limit_train_batches=1"
+    "+trainer.limit_train_batches=1 dataset.max_test_images=1"
 )
 def check_val_every_n_epoch(run):
     assert (run.spy["epochs"], run.spy["validations"]) == (4, 2)
@@ -231,7 +233,7 @@ def adam_with_one_cycle(run):
 
 @case(
     "trainer.max_epochs=2 +trainer.limit_train_batches=2 optimizer=rmsprop schedule=step "
-    "dataset.max_val_images=1"
+    "dataset.max_val_images=1 dataset.max_test_images=1"
 )
 def a_scheduler_counts_epochs_in_a_run_of_epochs(run):
     assert (run.spy["optimizer"], run.logged("lr")) == ("RMSprop", [0.01, 0.01, 0.005, 0.005])
@@ -315,8 +317,23 @@ def training_at_full_resolution_logs_its_terms_and_its_indexes(run):
     assert 0 < run.logged("val/d_rho")[0] < 1
 
 
-def command(name, *more):
-    return ["train", "--config-dir", "conf", *CASES[name][0], *more]
+def train_command(overrides):
+    """With a user's folder, the config is composed once more."""
+    needs_files = any(re.search(name.replace("/", r"=\[?") + r"\b", " ".join(overrides)) for name in FILES)
+    return ["train", *["--config-dir", "conf"] * needs_files, *overrides]
+
+
+def train(name, *more):
+    overrides = CASES[name][0]
+    bears_on_pictures = (
+        "logger=",
+        "trainer.precision=64",
+        "trainer.precision=bf16-true",
+        "+trainer.limit_test",
+    )
+    is_whole = any(one.startswith(bears_on_pictures) for one in overrides)
+    with nullcontext() if is_whole else without_extras(["bicubic"] if name.startswith("precision") else []):
+        assert main(train_command([*overrides, *more])) == 0, name
 
 
 @pytest.fixture(scope="module")
@@ -337,17 +354,14 @@ def _at_home(home, monkeypatch):
 
 @pytest.mark.parametrize("name", CASES)
 def test_on_one_process(home, name):
-    assert main(command(name, f"hydra.run.dir=one/{name}")) == 0
+    train(name, f"hydra.run.dir=one/{name}")
     CASES[name][1](Finished(home / "one" / name, 1))
 
 
 def test_under_ddp(home):
     shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port()), "WORLD_SIZE": "2"}
     shared |= {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1"}
-    processes = [
-        subprocess.Popen([sys.executable, __file__], env=os.environ | shared | {"LOCAL_RANK": rank})
-        for rank in "01"
-    ]
+    processes = [Forked(__file__, env=os.environ | shared | {"LOCAL_RANK": rank}) for rank in "01"]
     try:
         assert [process.wait(500) for process in processes] == [0, 0]
     finally:
@@ -384,8 +398,8 @@ def test_under_ddp(home):
     ],
 )
 def test_a_mistake_gets_one_message_and_leaves_no_run(capsys, overrides, message):
-    arguments = f"--config-dir conf {BASE} {SCENES} {overrides} hydra.run.dir=mistake".split()
-    assert message in refusal(capsys, "train", *arguments)
+    arguments = f"{BASE} {SCENES} {overrides} hydra.run.dir=mistake".split()
+    assert message in refusal(capsys, *train_command(arguments))
     assert not Path("mistake").exists()
 
 
@@ -400,8 +414,8 @@ def test_a_mistake_gets_one_message_and_leaves_no_run(capsys, overrides, message
     ],
 )
 def test_a_mistake_that_shows_only_in_the_fit_gets_one_message(capsys, tmp_path, overrides, message):
-    arguments = f"--config-dir conf {BASE} {SCENES} {SHORT} {overrides}".split()
-    assert message in refusal(capsys, "train", *arguments, f"hydra.run.dir={tmp_path}")
+    arguments = f"{BASE} {SCENES} {SHORT} {overrides}".split()
+    assert message in refusal(capsys, *train_command(arguments), f"hydra.run.dir={tmp_path}")
 
 
 @pytest.mark.parametrize(
@@ -413,8 +427,8 @@ def test_a_mistake_that_shows_only_in_the_fit_gets_one_message(capsys, tmp_path,
     ],
 )
 def test_data_that_would_be_misread_is_refused(capsys, tmp_path, name, message):
-    arguments = f"--config-dir conf {BASE} dataset=data dataset._target_={MINE}.{name}".split()
-    assert message in refusal(capsys, "train", *arguments, f"hydra.run.dir={tmp_path}")
+    arguments = f"{BASE} dataset=data dataset._target_={MINE}.{name}".split()
+    assert message in refusal(capsys, *train_command(arguments), f"hydra.run.dir={tmp_path}")
 
 
 def test_each_job_of_a_sweep_is_told_its_own_folder_and_number():
@@ -428,4 +442,4 @@ def test_each_job_of_a_sweep_is_told_its_own_folder_and_number():
 
 if __name__ == "__main__":
     for name in CASES:
-        assert main(command(name, "trainer=ddp", "trainer.devices=2", f"hydra.run.dir=two/{name}")) == 0, name
+        train(name, "trainer=ddp", "trainer.devices=2", f"hydra.run.dir=two/{name}")
