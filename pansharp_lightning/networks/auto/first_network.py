@@ -11,12 +11,12 @@ from pansharp_lightning.classical.statistics import column
 from pansharp_lightning.errors import require_count
 from pansharp_lightning.imaging.fusion import BatchFunction, Tile, WindowedFunction
 from pansharp_lightning.imaging.optics import Optics
-from pansharp_lightning.imaging.polyphase import Filter
 from pansharp_lightning.imaging.windows import Window
-from pansharp_lightning.networks.auto.local_gains import NEAR, WINDOW, Injection, LocalGains, Regression
+from pansharp_lightning.networks.auto.local_gains import NEAR, WINDOW, LocalFit, LocalGains, Regression
+from pansharp_lightning.networks.auto.quick_filter import QuickFilter
 from pansharp_lightning.networks.base import FittedNetwork, ResidualBlock, conv, zero_conv
 
-_WIDE = Filter([tap / 25 for tap in (1, 2, 3, 4, 5, 4, 3, 2, 1)])
+_WIDE = QuickFilter([tap / 25 for tap in (1, 2, 3, 4, 5, 4, 3, 2, 1)])
 _LEAST_CONTRAST = 0.05  # of the scene's mean contrast: the least that a place is divided by
 _STATISTICS = 10
 AT_ONCE = 2**15  # MS pixels, of all bands: the layers take a larger image band by band, near the cache
@@ -96,20 +96,24 @@ class Auto(FittedNetwork):
             channel.
         """
         parts = self.base.inject(ms, guide, scene)
-        statistics, unit, guide_unit = self._statistics(ms, guide, scene, parts)
+        statistics, unit, guide_unit = self._statistics(ms, self._of_guide(guide, scene), scene, parts.fit)
         coarse, fine = window.pixels, window.scaled(self.ratio).pixels
         details = [
             _cells(detail[fine], self.ratio) * (0.5 / size[coarse][..., None])
             for detail, size in ((parts.even_detail, guide_unit), (parts.detail, unit))
         ]
-        inputs = [*details, torch.stack([statistic[coarse] for statistic in statistics], -1)]
+        inputs = [*details, torch.stack([statistic.expand_as(ms)[coarse] for statistic in statistics], -1)]
         return parts.restored.add_(parts.detail), inputs, unit[coarse][..., None]
 
+    def _of_guide(self, guide: Tensor, scene: Regression) -> list[Tensor]:
+        """What the statistics of all bands need of the guide."""
+        return []
+
     def _statistics(
-        self, ms: Tensor, guide: Tensor, scene: Regression, parts: Injection
+        self, ms: Tensor, of_guide: list[Tensor], scene: Regression, fit: LocalFit
     ) -> tuple[list[Tensor], Tensor, Tensor]:
-        """Images shaped like `ms` that have no unit; and the local contrast of each band and of its fit."""
-        high, evenly, misfit = parts.high, parts.evenly_predicted, parts.high - parts.predicted
+        """Unitless values that broadcast to `ms`; and the local contrast of each band and of its fit."""
+        high, evenly, misfit = fit.high, fit.evenly_predicted, fit.high - fit.predicted
         scene_wide = (scene.energy + 1e-20, scene.explained + 1e-20, scene.smoothing, scene.agreement[None])
         energy, explained, smoothing, agreement = (column(value, ms) for value in scene_wide)
         unit = (_WIDE(high * high) + _LEAST_CONTRAST * energy).sqrt()
@@ -121,8 +125,10 @@ class Auto(FittedNetwork):
             WINDOW(high * evenly) / (unit * guide_unit),
             (NEAR(misfit * misfit) + 1e-30).sqrt() / unit,
             (_LEAST_CONTRAST * energy).sqrt() / unit,
-            torch.full_like(high, float(self.guide_bands > 1)),
-            *(value.expand_as(high) for value in ((explained / energy).clamp(max=1), smoothing, agreement)),
+            torch.full_like(energy, float(self.guide_bands > 1)),
+            (explained / energy).clamp(max=1),
+            smoothing,
+            agreement,
         ]
         return statistics, unit, guide_unit
 

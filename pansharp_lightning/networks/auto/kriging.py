@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pansharp_lightning.imaging.cached_tensor import CachedTensor
 from pansharp_lightning.imaging.optics import Optics
-from pansharp_lightning.imaging.polyphase import Filter
+from pansharp_lightning.networks.auto.quick_filter import QuickFilter
 
 RADIUS = 5
 """How far it looks, in coarse pixels."""
@@ -41,8 +41,8 @@ class Kriging:
         blue = np.pad(np.pad(_JITTER, (0, count))[distance], (0, 1))
         self._system, self._blue, self._wanted = map(CachedTensor, (system, blue, wanted))
 
-    def __call__(self, jitter: Sequence[float] | Tensor) -> Filter:
+    def __call__(self, jitter: Sequence[float] | Tensor) -> QuickFilter:
         """`jitter` is each band's noise at the Nyquist frequency, of the kind that resampling leaves."""
         noise = torch.as_tensor(jitter, dtype=torch.float64)[:, None, None]
         system = self._system.like(noise) + noise * self._blue.like(noise)
-        return Filter(torch.linalg.solve_ex(system, self._wanted.like(noise)).result[:, :-1].mT)
+        return QuickFilter(torch.linalg.solve_ex(system, self._wanted.like(noise)).result[:, :-1].mT)

@@ -9,14 +9,16 @@ from torch import Tensor
 
 from pansharp_lightning.classical.statistics import FLAT, quotient
 from pansharp_lightning.errors import UserError
-from pansharp_lightning.imaging.fusion import BatchScene, Tile, map_tiles
+from pansharp_lightning.imaging import kernels
+from pansharp_lightning.imaging.fusion import BatchScene, Tile, map_tiles, sample_of
 from pansharp_lightning.imaging.moments import Moments
 from pansharp_lightning.imaging.optics import Optics
-from pansharp_lightning.imaging.polyphase import Filter
 from pansharp_lightning.networks.auto import kriging
+from pansharp_lightning.networks.auto.quick_filter import QuickFilter, reduce
 
-NEAR = Filter([1 / 4, 1 / 2, 1 / 4])
-WINDOW = Filter([tap / 64 for tap in (1, 6, 15, 20, 15, 6, 1)])
+NEAR = QuickFilter([1 / 4, 1 / 2, 1 / 4])
+WINDOW = QuickFilter([tap / 64 for tap in (1, 6, 15, 20, 15, 6, 1)])
+_TWICE = QuickFilter([tap / 16 for tap in (1, 4, 6, 4, 1)])  # NEAR, applied twice
 
 _LEAST_AGREEMENT = 0.75  # of an MS whose finest detail lies where it should
 _PRIOR = 0.1  # the weight of the scene's gain in a local one, beside a window of the scene's mean contrast
@@ -28,11 +30,12 @@ _AT_NYQUIST = 0.036  # the spectrum of kriging's random walk there, seen through
 _AGREEMENT_PRIOR = 1e-3  # the weight of full agreement, which a guide that explains nothing is left with
 _MOST_JITTER, _HALF_JITTER = 5.0, 0.1
 
-SLOPE = Filter([1 / 2, 0, -1 / 2])
+SLOPE = QuickFilter([1 / 2, 0, -1 / 2])
 """Along one axis: how an image changes as its content moves forward by a pixel."""
 _SHIFT_PRIOR = 250.0  # shifts are about 0.2 guide pixels, and ten MS pixels count as one sample: 10 / 0.2²
 
 _AT_ONCE, _SUMMED_AT_ONCE = 2**18, 2**13  # values and pixels: these bound the memory that the statistics take
+_MOST_TILES = 16  # of a large scene, for its statistics
 
 
 def octaves(coarse: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -50,7 +53,7 @@ class Regression(NamedTuple):
     """The noise in the finest detail, as `Kriging` takes it."""
     agreement: Tensor
     """One for all bands: the gain on the guide in the finest detail, over that at middle frequencies."""
-    krige: Filter
+    krige: QuickFilter
     gram: Tensor
     """(guide bands, guide bands, bands): the mean products of the regressors."""
     gains: Tensor
@@ -76,6 +79,26 @@ class Regression(NamedTuple):
         """Whether the finest detail is mostly the guide's. Clouds lower the agreement too, but are smooth."""
         return bool(self.agreement < _LEAST_AGREEMENT and self.smoothing.mean() > 0.5)
 
+    def of_bands(self, bands: slice) -> "Regression":
+        guides = len(self.gains)
+        own = {name: getattr(self, name)[..., bands] for name in _BY_BAND}
+        dark, spread = (torch.cat([one[:guides], one[guides:][bands]]) for one in (self.dark, self.spread))
+        return self._replace(**own, dark=dark, spread=spread, krige=QuickFilter(self.krige.taps[bands]))
+
+
+_BY_BAND = ("jitter", "gram", "gains", "energy", "explained", "shift")
+
+
+class LocalFit(NamedTuple):
+    """The regression around each MS pixel. All images are shaped like the MS."""
+
+    gains: list[Tensor]
+    """On each band of the guide."""
+    high: Tensor
+    """What is regressed of the MS, then its fit by the local gains and by the scene's."""
+    predicted: Tensor
+    evenly_predicted: Tensor
+
 
 class Injection(NamedTuple):
     """The parts of the result, each (batch, bands, height, width). It is `restored` + `detail`."""
@@ -84,10 +107,7 @@ class Injection(NamedTuple):
     detail: Tensor
     even_detail: Tensor
     """The detail by the scene's gains."""
-    high: Tensor
-    """On the coarse grid: what is regressed of the MS, then its fit by the local gains and by the scene's."""
-    predicted: Tensor
-    evenly_predicted: Tensor
+    fit: LocalFit
 
 
 class LocalGains:
@@ -105,18 +125,19 @@ class LocalGains:
     def __init__(self, optics: Optics) -> None:
         self.optics, self._kriging = optics, kriging.Kriging(optics)
         self.reach = optics.reduce_reach + max(kriging.RADIUS, 4 * NEAR.reach + WINDOW.reach + 1)
+        self.bilinear = QuickFilter.of(kernels.enlarging(kernels.linear, 1, optics.ratio, optics.centre))
 
-    def _seen(self, guide: Tensor) -> list[Tensor]:
+    def seen(self, guide: Tensor) -> list[Tensor]:
         """Each guide band through the MTF of each MS band."""
-        return [self.optics.reduce(band) for band in guide.split(1, -3)]
+        return [reduce(self.optics, band) for band in guide.split(1, -3)]
 
     def seen_in_grey(self, guide: Tensor) -> Tensor:
         """The mean of the guide's bands, through the bands' mean MTF."""
-        return self.optics.reduce(guide.mean(-3, keepdim=True), [fmean(self.optics.sensor.mtf)])
+        return reduce(self.optics, _grey(guide), [fmean(self.optics.sensor.mtf)])
 
     def slopes_in_grey(self, guide: Tensor) -> list[Tensor]:
         """Likewise, its `SLOPE` down and right."""
-        grey = guide.mean(-3, keepdim=True)
+        grey = _grey(guide)
         return [self.seen_in_grey(SLOPE.along(grey, axis)) for axis in (-2, -1)]
 
     def _products(self, scene: Iterable[Tile]) -> tuple[Tensor, Moments]:
@@ -127,9 +148,10 @@ class LocalGains:
 
         def summed(ms: Tensor, guide: Tensor, counted: Tensor) -> Tensor:
             slopes = (one.expand_as(ms) for one in self.slopes_in_grey(guide))
-            images = torch.stack([ms, *self._seen(guide), *slopes], -3).flatten(0, -4)
-            groups = images.split(max(1, _AT_ONCE // images[0].numel()))
-            return torch.cat([_summed_products(group, counted) for group in groups])
+            images = [one.flatten(0, -3) for one in (ms, *self.seen(guide), *slopes)]
+            size = max(1, _AT_ONCE // (len(images) * counted.numel()))
+            groups = zip(*(one.split(size) for one in images), strict=True)
+            return torch.cat([_summed_products(torch.stack(group, 1), counted) for group in groups])
 
         def levels(ms: Tensor, guide: Tensor) -> Tensor:
             return torch.cat([guide[..., ::ratio, ::ratio], ms], -3)
@@ -143,7 +165,7 @@ class LocalGains:
             moments = Moments.of(levels(scene.ms, scene.guide).transpose(0, 1), device=sums.device)
         else:
             sums, moments = torch.zeros((), dtype=torch.float64), Moments(len(sensor.guide + sensor.bands))
-            for products, more in map_tiles(scene, measure):
+            for products, more in map_tiles(sample_of(scene, _MOST_TILES), measure):
                 sums = sums + products
                 moments.merge(more)
         if not moments.count:
@@ -174,22 +196,37 @@ class LocalGains:
             moments.std,
         )
 
-    def inject(self, ms: Tensor, guide: Tensor, scene: Regression) -> Injection:
+    def fit_locally(self, ms: Tensor, seen: list[Tensor], scene: Regression) -> LocalFit:
         gram, gains, smoothing = (
             x.to(ms)[..., None, None] for x in (scene.gram, scene.gains, scene.smoothing)
         )
-        seen = self._seen(guide)
-        high, *regressors = (torch.lerp(*octaves(one)[:2], smoothing) for one in (ms, *seen))
+        high, *regressors = (_regressed(one, smoothing) for one in (ms, *seen))
         evenly = _dot(gains, regressors)
         local_gram = [
             [WINDOW(one * other) + _PRIOR * gram[i, j] for j, other in enumerate(regressors[: i + 1])]
             for i, one in enumerate(regressors)
         ]
-        changes = _solve(local_gram, [WINDOW(one * (high - evenly)) for one in regressors])
+        misfit = high - evenly
+        changes = _solve(local_gram, [WINDOW(one * misfit) for one in regressors])
         local = [gain + change for gain, change in zip(gains, changes, strict=True)]
+        return LocalFit(local, high, _dot(local, regressors), evenly)
+
+    def inject(self, ms: Tensor, guide: Tensor, scene: Regression) -> Injection:
+        seen = self.seen(guide)
+        fit = self.fit_locally(ms, seen, scene)
         details = [band - scene.krige(one) for band, one in zip(guide.split(1, -3), seen, strict=True)]
-        detail = _dot(map(self.optics.bilinear, local), details)
-        return Injection(scene.krige(ms), detail, _dot(gains, details), high, _dot(local, regressors), evenly)
+        even_detail = _dot(scene.gains.to(ms)[..., None, None], details)
+        return Injection(scene.krige(ms), _dot(map(self.bilinear, fit.gains), details), even_detail, fit)
+
+
+def _grey(guide: Tensor) -> Tensor:
+    return guide if guide.shape[-3] == 1 else guide.mean(-3, keepdim=True)
+
+
+def _regressed(coarse: Tensor, smoothing: Tensor) -> Tensor:
+    """From the first of the `octaves` to the second, as `smoothing` goes from 0 to 1."""
+    twice = _TWICE(coarse)
+    return torch.lerp(coarse - NEAR(coarse), twice - _TWICE(twice), smoothing)
 
 
 def _summed_products(images: Tensor, counted: Tensor) -> Tensor:

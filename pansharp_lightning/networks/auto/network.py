@@ -7,7 +7,7 @@ from pansharp_lightning.classical.statistics import column
 from pansharp_lightning.imaging.masks import least_near
 from pansharp_lightning.imaging.windows import Window
 from pansharp_lightning.networks.auto.first_network import AT_ONCE, Auto
-from pansharp_lightning.networks.auto.local_gains import NEAR, WINDOW, Injection, Regression
+from pansharp_lightning.networks.auto.local_gains import NEAR, WINDOW, LocalFit, Regression
 from pansharp_lightning.networks.auto.refiner import JointRefiner
 
 _LEAST_LEVEL = 0.1  # standard deviations, which black ground is taken to lie above the haze
@@ -36,28 +36,31 @@ class Auto2(Auto):
     def reach(self) -> int:
         return super().reach + WINDOW.reach - NEAR.reach  # for the local shift
 
+    def _of_guide(self, guide: Tensor, scene: Regression) -> list[Tensor]:
+        """Its `_level`, and its high-passed slopes."""
+        dark, spread = (column(one, guide)[: self.guide_bands].mean(0) for one in (scene.dark, scene.spread))
+        level = _level(NEAR(self.base.seen_in_grey(guide)), dark, spread + 1e-10)
+        return [level, *(one - NEAR(one) for one in self.base.slopes_in_grey(guide))]
+
     def _statistics(
-        self, ms: Tensor, guide: Tensor, scene: Regression, parts: Injection
+        self, ms: Tensor, of_guide: list[Tensor], scene: Regression, fit: LocalFit
     ) -> tuple[list[Tensor], Tensor, Tensor]:
-        statistics, unit, guide_unit = super()._statistics(ms, guide, scene, parts)
-        grey, slopes = self.base.seen_in_grey(guide), self.base.slopes_in_grey(guide)
-        guides = self.guide_bands
+        statistics, unit, guide_unit = super()._statistics(ms, of_guide, scene, fit)
+        (guide_level, *slopes), guides = of_guide, self.guide_bands
         dark, spread, gain = (
             column(one, ms) for one in (scene.dark, scene.spread + 1e-10, scene.gains.sum(0))
         )
         level = _level(NEAR(ms), dark[guides:], spread[guides:])
-        guide_level = _level(NEAR(grey), dark[:guides].mean(0), spread[:guides].mean(0))
-        misfit = parts.high - parts.predicted
+        misfit = fit.high - fit.predicted
         noise = _LOCAL_SHIFT_PRIOR * WINDOW(misfit * misfit) + 1e-3 * unit * unit
-        slopes = [one - NEAR(one) for one in slopes]
         more = [
             level,
-            guide_level.expand_as(ms),
+            guide_level,
             level - guide_level,
             0.5 * (level + (spread[guides:] / unit).log()) - 1,
             guide_unit / unit,
             *(4 * gain * WINDOW(misfit * one) / (gain**2 * WINDOW(one * one) + noise) for one in slopes),
-            *(4 * column(one, ms).expand_as(ms) for one in scene.shift),
+            *(4 * column(one, ms) for one in scene.shift),
         ]
         return [*statistics, *(one.clamp(-_LARGEST, _LARGEST) for one in more)], unit, guide_unit
 
@@ -66,11 +69,12 @@ class Auto2(Auto):
         fused, inputs, unit = self.parts(ms, guide, scene, window)
         size = self.bands if torch.is_grad_enabled() or ms.numel() <= AT_ONCE else 1
         groups = [torch.cat(one, -1) for one in zip(*(part.split(size, 1) for part in inputs), strict=True)]
-        shared = self.refiner.shared(sum(map(self.refiner.summed, groups)) / self.bands)
-        for first, group in zip(range(0, self.bands, size), groups, strict=True):
+        embedded = [self.refiner.embedded(group) for group in groups]
+        shared = self.refiner.shared(sum(map(self.refiner.summed, groups, embedded)) / self.bands)
+        for first, *group in zip(range(0, self.bands, size), groups, embedded, strict=True):
             if size > 1 or first in self.outputs:
                 bands = slice(first, first + size)
-                correction = self.refiner.correction(group, *shared)
+                correction = self.refiner.correction(*group, *shared)
                 fused[:, bands][window.scaled(self.ratio).pixels].add_(
                     self.scaled(correction, unit[:, bands])
                 )
@@ -81,7 +85,7 @@ class Auto2(Auto):
 
         Undoing the MTF rings beside bright edges, and more so where a vendor has sharpened the MS.
         """
-        dark, enlarged = column(scene.dark, ms), self.optics.bilinear
+        dark, enlarged = column(scene.dark, ms), self.base.bilinear
         darkest_pan = enlarged(least_near(self.base.seen_in_grey(pan), _RIM_REACH))
         shade = ((darkest_pan - pan) / (darkest_pan - dark[:1]).clamp(min=1e-3)).clamp(0, 1)
         darkest = enlarged(least_near(ms, _RIM_REACH))

@@ -41,21 +41,26 @@ class JointRefiner(nn.Module):
 
     def forward(self, inputs: Tensor) -> Tensor:
         """(batch, bands, h, w, channels) to (batch, bands, ratio·h, ratio·w)"""
-        return self.correction(inputs, *self.shared(self.summed(inputs) / inputs.shape[1]))
+        embedded = self.embedded(inputs)
+        return self.correction(
+            inputs, embedded, *self.shared(self.summed(inputs, embedded) / inputs.shape[1])
+        )
 
-    def summed(self, inputs: Tensor) -> Tensor:
+    def embedded(self, inputs: Tensor) -> Tensor:
+        return _on_bands(self.embed, inputs)
+
+    def summed(self, inputs: Tensor, embedded: Tensor) -> Tensor:
         """The share of these bands in the sum over all."""
-        features = _on_bands(self.embed, inputs).relu()
-        return torch.cat([inputs.sum(1), features.sum(1)], -1)
+        return torch.cat([inputs.sum(1), embedded.relu().sum(1)], -1)
 
     def shared(self, mean: Tensor) -> tuple[Tensor, Tensor]:
         """From the mean of `summed`, what `correction` needs for any band."""
         features = self.body(mean.movedim(-1, 1))
         return self.context(features).movedim(1, -1)[:, None], self.kernels(features).movedim(1, -1)[:, None]
 
-    def correction(self, inputs: Tensor, context: Tensor, kernels: Tensor) -> Tensor:
+    def correction(self, inputs: Tensor, embedded: Tensor, context: Tensor, kernels: Tensor) -> Tensor:
         cell, (height, width) = self.cell, inputs.shape[2:4]
-        features = (_on_bands(self.embed, inputs) + context).relu()
+        features = (embedded + context).relu()
         features = features + _on_bands(self.head, features).relu()
         *gates, free, move = _on_bands(self.outputs, features).split([cell, cell, cell, 2], -1)
         details = inputs[..., :cell], inputs[..., cell : 2 * cell]
