@@ -1,15 +1,18 @@
 """Separable filters that may enlarge or reduce, one row at a time, with mirrored borders."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pansharp_lightning.compiled.jit import inlined, kernel
+from pansharp_lightning.compiled.matrices import Floats
 from pansharp_lightning.compiled.vectors import LANES, broadcast, fma, load, splat, store
 
-Floats = NDArray[np.float32]
 Indices = NDArray[np.intp]
+
+ZERO: Any = np.intp(0)
+"""Given a literal 0, Numba would compile a kernel once more."""
 
 
 class Taps(NamedTuple):
@@ -44,14 +47,14 @@ def _filter_images(
     out: Floats, images: Floats, own: int, taps: Taps, phases: Floats, line: Floats, starts: Indices
 ) -> None:
     (count, bands, height, width), (_, filters, up, _) = out.shape, taps.values.shape
-    cols, flat, cells, zero = width // up, out.reshape(-1), phases.reshape(-1), np.intp(0)
+    cols, flat, cells = width // up, out.reshape(-1), phases.reshape(-1)
     target = flat if up == 1 else cells
     for plane in range(count * bands):
         source, band = plane // bands * own + plane % own, plane % filters
         for row in range(height // up):
             at = (plane * height + row * up) * width
-            place = at if up == 1 else zero, cols
-            filter_row(target, place, images, (source, row, zero), cols, taps, band, line, starts)
+            place = at if up == 1 else ZERO, cols
+            filter_row(target, place, images, (source, row, ZERO), cols, taps, band, line, starts)
             if up > 1:
                 for cell in range(up * up):
                     copy(flat, at + cell // up * width + cell % up, up, cells, cell * cols, 1, cols)
@@ -99,7 +102,7 @@ def filter_row(
         starts[length + k] = k if down == 1 else span + k % down * dealt + k // down
     for p in range(up):
         at = (band * up + p) * length
-        _weigh(line, begin - left, end - begin, pixels, starts, np.intp(0), weights, at, length)
+        _weigh(line, begin - left, end - begin, pixels, starts, ZERO, weights, at, length)
         for side in ((left, begin), (end, left + span)):
             for x in range(side[0], side[1]):
                 line[x - left] = line[min(max(_mirrored(x, width), begin), end - 1) - left]
@@ -148,3 +151,21 @@ def _weigh(
         store(out, to + xb, b)
         store(out, to + xc, c)
         store(out, to + xd, d)
+
+
+@kernel
+def least_near(images: Floats, reach: int, line: Floats, out: Floats) -> None:
+    """Each pixel's least neighbour within `reach`. `line` is 2·reach longer than a row."""
+    planes, height, width = images.shape
+    for plane in range(planes):
+        for row in range(height):
+            result, middle = out[plane, row], line[reach:]
+            for y in range(max(row - reach, 0), min(row + reach + 1, height)):
+                source = images[plane, y]
+                for x in range(width):
+                    middle[x] = source[x] if y == max(row - reach, 0) else min(middle[x], source[x])
+            line[:reach], line[reach + width :] = middle[0], middle[width - 1]
+            for shift in range(2 * reach + 1):
+                source = line[shift:]
+                for x in range(width):
+                    result[x] = source[x] if shift == 0 else min(result[x], source[x])

@@ -8,6 +8,7 @@ from pansharp_lightning.imaging.masks import least_near
 from pansharp_lightning.imaging.windows import Window
 from pansharp_lightning.networks.auto.first_network import AT_ONCE, Auto
 from pansharp_lightning.networks.auto.local_gains import NEAR, WINDOW, LocalFit, Regression
+from pansharp_lightning.networks.auto.quick_filter import are_plain
 from pansharp_lightning.networks.auto.refiner import JointRefiner
 
 _LEAST_LEVEL = 0.1  # standard deviations, which black ground is taken to lie above the haze
@@ -37,16 +38,17 @@ class Auto2(Auto):
         return super().reach + WINDOW.reach - NEAR.reach  # for the local shift
 
     def _of_guide(self, guide: Tensor, scene: Regression) -> list[Tensor]:
-        """Its `_level`, and its high-passed slopes."""
+        """What the MS sensor sees of it in grey, the `_level` of that, and its high-passed slopes."""
         dark, spread = (column(one, guide)[: self.guide_bands].mean(0) for one in (scene.dark, scene.spread))
-        level = _level(NEAR(self.base.seen_in_grey(guide)), dark, spread + 1e-10)
-        return [level, *(one - NEAR(one) for one in self.base.slopes_in_grey(guide))]
+        grey = self.base.seen_in_grey(guide)
+        level = _level(NEAR(grey), dark, spread + 1e-10)
+        return [grey, level, *(one - NEAR(one) for one in self.base.slopes_in_grey(guide))]
 
     def _statistics(
         self, ms: Tensor, of_guide: list[Tensor], scene: Regression, fit: LocalFit
     ) -> tuple[list[Tensor], Tensor, Tensor]:
         statistics, unit, guide_unit = super()._statistics(ms, of_guide, scene, fit)
-        (guide_level, *slopes), guides = of_guide, self.guide_bands
+        (_, guide_level, *slopes), guides = of_guide, self.guide_bands
         dark, spread, gain = (
             column(one, ms) for one in (scene.dark, scene.spread + 1e-10, scene.gains.sum(0))
         )
@@ -65,6 +67,10 @@ class Auto2(Auto):
         return [*statistics, *(one.clamp(-_LARGEST, _LARGEST) for one in more)], unit, guide_unit
 
     def _run(self, ms: Tensor, guide: Tensor, wanted: Window, scene: Regression) -> Tensor:
+        if are_plain(ms, guide, *self.refiner.parameters()):
+            from pansharp_lightning.networks.auto.sweep import sharpened
+
+            return sharpened(self, ms, guide, wanted, scene)
         window = wanted.grown(self.refiner.reach).clipped(Window(0, 0, *ms.shape[-2:]))
         fused, inputs, unit = self.parts(ms, guide, scene, window)
         size = self.bands if torch.is_grad_enabled() or ms.numel() <= AT_ONCE else 1
