@@ -5,40 +5,19 @@ and has no wider a margin than they look.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from pansharp_lightning.compiled import auto_rows as loops
 from pansharp_lightning.compiled.auto_filters import workspace
-from pansharp_lightning.compiled.auto_layers import Convolution, Layer, Ring, matrix, rounded, zeros
+from pansharp_lightning.compiled.auto_layers import Convolution, Layer, matrix
+from pansharp_lightning.compiled.auto_rings import Block, Ring, rounded
 from pansharp_lightning.compiled.auto_rows import Base, Rims, Scratch
-from pansharp_lightning.compiled.matrices import Floats, aligned
-from pansharp_lightning.compiled.vectors import LANES
+from pansharp_lightning.compiled.auto_statistics import SUMS
+from pansharp_lightning.compiled.matrices import Floats
 
 STRIP = 8
 """Rows of a step: a multiple of 4."""
-
-
-class Block(NamedTuple):
-    """The rows and columns to sharpen."""
-
-    rows: range
-    cols: range
-
-    def pitch(self, margin: int) -> int:
-        """A layer looks a little beyond its last vector. An odd count of them spreads rows over the cache."""
-        return (rounded(len(self.cols) + 2 * margin) // LANES + 1 | 1) * LANES
-
-    def ring(self, images: int, channels: int, margin: int, lag: int) -> Ring:
-        """For a layer whose rows are read until `lag` more than a strip have followed."""
-        values = zeros(images, STRIP + lag, channels, self.pitch(margin))
-        return Ring(values, self.cols.start - margin, len(self.cols) + 2 * margin)
-
-    def whole(self, images: int, channels: int, margin: int) -> Ring:
-        """A ring with room for all rows, which are not set."""
-        values = aligned(images, len(self.rows) + 2 * margin, channels, self.pitch(margin))
-        return Ring(values, self.cols.start - margin, len(self.cols) + 2 * margin)
 
 
 class Refiner:
@@ -59,20 +38,23 @@ class Refiner:
         count, height, width = base.ms.shape
         reach, chosen, first = self.reach, np.array(bands, np.intp), np.zeros(1, np.intp)
         narrow, wide, cell = self.head.outputs, self.body[0].outputs, self.filter.outputs
-        kept = block.ring(count, self.filter.inputs, reach, reach + 1)
-        embedded = block.ring(count, len(self.embed), reach, reach - 1)
-        deep = [block.ring(1, self.body[0].inputs, reach, 2)]
-        deep += [block.ring(1, wide + 1, margin, 2) for margin in range(reach - 1, 0, -1)]
-        features, head = block.ring(count, narrow, 1, 2), block.ring(count, narrow + 1, 0, 0)
-        filtered = block.ring(count, cell, 0, 0)
+        kept = block.ring(count, STRIP + reach + 1, self.filter.inputs + 1, reach)
+        embedded = block.ring(count, STRIP + reach - 1, len(self.embed), reach)
+        deep = [block.ring(1, STRIP + 2, self.body[0].inputs, reach)]
+        deep += [block.ring(1, STRIP + 2, wide + 1, margin) for margin in range(reach - 1, 0, -1)]
+        features, head = block.ring(count, STRIP + 2, narrow, 1), block.ring(count, STRIP, narrow + 1, 0)
+        filtered = block.ring(count, STRIP, cell, 0)
         head.values[:, :, -1] = deep[-1].values[:, :, -1] = 1  # for the biases of the 1×1 layers
         counts = len(base.guide) * cell, cell, cell, max(self.embed.shape[1], len(self.outputs))
         rows_of = [
-            zeros(one, block.pitch(reach)) for one in (*counts, max(len(self.kernels), len(self.context)))
+            block.zeros(one, block.pitch(reach))
+            for one in (*counts, max(len(self.kernels), len(self.context)), 2)
         ]
-        scratch = Scratch(*rows_of, *workspace(base.krige, kept.cols))
-        work = Convolution.work(max(self.body[0].inputs, wide, self.filter.inputs))
-        follow = (base.constants[:, None, -2:] * self.follow[:2, :2]).sum(2) + self.follow[:2, 2]
+        scratch = Scratch(
+            *rows_of, block.zeros(SUMS, base.fit.bands.values.shape[3]), *workspace(base.krige, kept.cols)
+        )
+        work = Convolution.work(block, max(self.body[0].inputs, wide, self.filter.inputs))
+        follow = (base.fit.constants[:, None, -2:] * self.follow[:2, :2]).sum(2) + self.follow[:2, 2]
 
         for top in range(block.rows.start - rounded(2 * reach, STRIP), block.rows.stop, STRIP):
             rows, inside = _rows(block, top, reach, height)

@@ -1,18 +1,22 @@
 """Separable filters that may enlarge or reduce, one row at a time, with mirrored borders."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pansharp_lightning.compiled.jit import inlined, kernel
+from pansharp_lightning.compiled.auto_parts import ZERO, Indices, copy, flat, inlined, kernel, mirrored
 from pansharp_lightning.compiled.matrices import Floats
-from pansharp_lightning.compiled.vectors import LANES, broadcast, fma, load, splat, store
-
-Indices = NDArray[np.intp]
-
-ZERO: Any = np.intp(0)
-"""Given a literal 0, Numba would compile a kernel once more."""
+from pansharp_lightning.compiled.vectors import (
+    LANES,
+    broadcast,
+    fma,
+    load,
+    load_first,
+    minimum,
+    splat,
+    store,
+    store_first,
+)
 
 
 class Taps(NamedTuple):
@@ -47,8 +51,7 @@ def _filter_images(
     out: Floats, images: Floats, own: int, taps: Taps, phases: Floats, line: Floats, starts: Indices
 ) -> None:
     (count, bands, height, width), (_, filters, up, _) = out.shape, taps.values.shape
-    cols, flat, cells = width // up, out.reshape(-1), phases.reshape(-1)
-    target = flat if up == 1 else cells
+    cols, target = width // up, flat(out) if up == 1 else flat(phases)
     for plane in range(count * bands):
         source, band = plane // bands * own + plane % own, plane % filters
         for row in range(height // up):
@@ -57,21 +60,7 @@ def _filter_images(
             filter_row(target, place, images, (source, row, ZERO), cols, taps, band, line, starts)
             if up > 1:
                 for cell in range(up * up):
-                    copy(flat, at + cell // up * width + cell % up, up, cells, cell * cols, 1, cols)
-
-
-@inlined
-def copy(target: Floats, to: int, target_step: int, source: Floats, at: int, step: int, count: int) -> None:
-    """Between flat arrays, each with a step of its own."""
-    for n in range(count):
-        target[np.uintp(to + n * target_step)] = source[np.uintp(at + n * step)]
-
-
-@inlined
-def _mirrored(index: int, size: int) -> int:
-    while not 0 <= index < size:
-        index = -1 - index if index < 0 else 2 * size - 1 - index
-    return index
+                    copy(out, at + cell // up * width + cell % up, up, phases, cell * cols, 1, cols)
 
 
 @kernel
@@ -92,20 +81,20 @@ def filter_row(
     that lie outside of the image get some value from inside it.
     """
     (plane, row, col), (_, height, width), (_, bands, up, length) = corner, images.shape, taps.values.shape
-    down, weights, pixels = taps.down, taps.values.reshape(-1), images.reshape(-1)
+    down, weights, pixels = taps.down, flat(taps.values), flat(images)
     left, span = down * col + taps.first, down * (cols - 1) + length
     begin, end = max(left, 0), min(left + span, width)
     # To reduce, the line is first dealt out into `down` lines, which lie behind it.
     dealt = cols + length // down
     for k in range(length):
-        starts[k] = (plane * height + _mirrored(down * row + taps.first + k, height)) * width + begin
+        starts[k] = (plane * height + mirrored(down * row + taps.first + k, height)) * width + begin
         starts[length + k] = k if down == 1 else span + k % down * dealt + k // down
     for p in range(up):
         at = (band * up + p) * length
         _weigh(line, begin - left, end - begin, pixels, starts, ZERO, weights, at, length)
         for side in ((left, begin), (end, left + span)):
             for x in range(side[0], side[1]):
-                line[x - left] = line[min(max(_mirrored(x, width), begin), end - 1) - left]
+                line[x - left] = line[min(max(mirrored(x, width), begin), end - 1) - left]
         if down > 1:
             for phase in range(down):
                 copy(line, span + phase * dealt, 1, line, phase, down, (span - phase + down - 1) // down)
@@ -155,17 +144,19 @@ def _weigh(
 
 @kernel
 def least_near(images: Floats, reach: int, line: Floats, out: Floats) -> None:
-    """Each pixel's least neighbour within `reach`. `line` is 2·reach longer than a row."""
+    """Each pixel's least neighbour within `reach`. `line` is 2·reach + `LANES` longer than a row."""
     planes, height, width = images.shape
-    for plane in range(planes):
-        for row in range(height):
-            result, middle = out[plane, row], line[reach:]
-            for y in range(max(row - reach, 0), min(row + reach + 1, height)):
-                source = images[plane, y]
-                for x in range(width):
-                    middle[x] = source[x] if y == max(row - reach, 0) else min(middle[x], source[x])
-            line[:reach], line[reach + width :] = middle[0], middle[width - 1]
-            for shift in range(2 * reach + 1):
-                source = line[shift:]
-                for x in range(width):
-                    result[x] = source[x] if shift == 0 else min(result[x], source[x])
+    for row in range(planes * height):
+        top, bottom = row - min(reach, row % height), row + min(reach + 1, height - row % height)
+        for x in range(0, width, LANES):
+            least = load_first(images, row * width + x, width - x)
+            for y in range(top, bottom):
+                least = minimum(least, load_first(images, y * width + x, width - x))
+            store(line, reach + x, least)
+        copy(line, 0, 1, line, reach, 0, reach)
+        copy(line, reach + width, 1, line, reach + width - 1, 0, reach)
+        for x in range(0, width, LANES):
+            least = load(line, x)
+            for shift in range(1, 2 * reach + 1):
+                least = minimum(least, load(line, x + shift))
+            store_first(out, row * width + x, least, width - x)

@@ -5,14 +5,13 @@ A fine image is held as cells: a row of the MS's grid for each of the ratio² fi
 
 from typing import NamedTuple
 
-from pansharp_lightning.compiled.auto_filters import ZERO, Indices, Taps, copy, filter_row
-from pansharp_lightning.compiled.auto_layers import Ring, mix, position
-from pansharp_lightning.compiled.jit import inlined, kernel
+from pansharp_lightning.compiled.auto_filters import Taps, filter_row
+from pansharp_lightning.compiled.auto_layers import mix
+from pansharp_lightning.compiled.auto_parts import ZERO, Indices, copy, flat, inlined, kernel, prefetch
+from pansharp_lightning.compiled.auto_rings import Ring, position
+from pansharp_lightning.compiled.auto_statistics import Fit, statistics
 from pansharp_lightning.compiled.matrices import Floats
 from pansharp_lightning.compiled.vectors import LANES, broadcast, fma, load, maximum, minimum, splat, store
-
-UNIT, GUIDE_UNIT, STATISTICS = range(3)
-"""The channels of `Base.local`."""
 
 
 class Base(NamedTuple):
@@ -27,12 +26,7 @@ class Base(NamedTuple):
     """(guide bands · bands)"""
     krige: Taps
     bilinear: Taps
-    local: Ring
-    """For each band, the local contrasts and then the statistics that vary. It holds every row."""
-    varying: Indices
-    """For each statistic, its channel of `local`, or −1 if it is one of `constants`."""
-    constants: Floats
-    """(bands, statistics)"""
+    fit: Fit
 
 
 class Rims(NamedTuple):
@@ -52,6 +46,9 @@ class Scratch(NamedTuple):
     second: Floats
     channels: Floats
     kernels: Floats
+    units: Floats
+    sums: Floats
+    """These have the pitch of the `Fit`."""
     line: Floats
     starts: Indices
 
@@ -60,9 +57,7 @@ class Scratch(NamedTuple):
 def _enlarge(
     out: Floats, images: Floats, corner: tuple[int, int, int], cols: int, taps: Taps, band: int, work: Scratch
 ) -> None:
-    filter_row(
-        out.reshape(-1), (ZERO, out.shape[1]), images, corner, cols, taps, band, work.line, work.starts
-    )
+    filter_row(flat(out), (ZERO, out.shape[1]), images, corner, cols, taps, band, work.line, work.starts)
 
 
 @kernel
@@ -72,63 +67,53 @@ def _deal(cells: Floats, guide: Floats, ratio: int, row: int, left: int, cols: i
     begin, end = max(left, 0), min(left + cols, width // ratio)
     for n in range(bands * ratio * ratio):
         at = (n // ratio**2 * height + row * ratio + n // ratio % ratio) * width + begin * ratio + n % ratio
-        copy(cells.reshape(-1), n * pitch + begin - left, 1, guide.reshape(-1), at, ratio, end - begin)
+        copy(cells, n * pitch + begin - left, 1, guide, at, ratio, end - begin)
 
 
 @kernel
 def embed(
     base: Base, weights: Floats, kept: Ring, embedded: Ring, mean: Ring, rows: tuple[int, int], work: Scratch
 ) -> None:
-    """Each band's inputs, of which the first are `kept`; their embedding; and the `mean` of both."""
+    """Each band's first inputs and then its contrast, which are `kept`; its embedding; and the `mean`."""
     bands, guides, ratio = len(base.ms), len(base.guide), base.krige.values.shape[2]
-    cell, inputs, left, cols, pitch = (
-        ratio * ratio,
-        weights.shape[1] - 1,
-        kept.left,
-        kept.cols,
-        kept.values.shape[3],
-    )
-    guide, low, gain, own, local = work.guide, work.first, work.second, work.channels, base.local.values
-    zero, share, size = splat(0), splat(1 / bands), mean.values.shape[2] * pitch
-    own[inputs] = 1
+    guide, low, gain, own, units = work.guide, work.first, work.second, work.channels, work.units
+    left, cols, pitch = kept.left, kept.cols, own.shape[1]
+    zero, share, block = splat(0), splat(1 / bands), ratio * ratio * pitch
+    first, inputs = (kept.values.shape[2] - 1) * pitch, (weights.shape[1] - 1) * pitch
+    for at in range(inputs, inputs + pitch, LANES):
+        store(own, at, splat(1))
     for row in range(rows[0], rows[1]):
         _deal(guide, base.guide, ratio, row, left, cols)
-        total = position(mean, 0, row, left)
-        for x in range(total, total + size, LANES):
-            store(mean.values, x, zero)
+        total, size = position(mean, ZERO, row, left), mean.values.shape[2] * pitch
+        for at in range(total, total + size, LANES):
+            store(mean.values, at, zero)
         for band in range(bands):
-            here = position(base.local, band, row, left)
+            statistics(own, 2 * ratio * ratio, units, base.fit, (band, row, left), cols, work.sums)
             for plane in range(band, guides * bands, bands):
                 _enlarge(low, base.seen, (plane, row, left), cols, base.krige, band, work)
                 _enlarge(gain, base.gains, (plane, row, left), cols, base.bilinear, ZERO, work)
-                source, even = plane // bands * cell * pitch, broadcast(base.even_gains, plane)
+                source, even = plane // bands * block, splat(0.5) * broadcast(base.even_gains, plane)
                 for x in range(0, cols, LANES):
-                    evenly = splat(0.5) * even / load(local, here + GUIDE_UNIT * pitch + x)
-                    locally = splat(0.5) / load(local, here + UNIT * pitch + x)
-                    for at in range(x, cell * pitch, pitch):
-                        detail, other = load(guide, source + at) - load(low, at), at + cell * pitch
-                        first, second = (zero, zero) if plane == band else (load(own, at), load(own, other))
-                        store(own, at, fma(evenly, detail, first))
-                        store(own, other, fma(locally * load(gain, at), detail, second))
-            for n, channel in enumerate(base.varying):
-                constant = splat(base.constants[band, n])
-                for x in range(0, cols, LANES):
-                    value = constant if channel < 0 else load(local, here + channel * pitch + x)
-                    store(own, (2 * cell + n) * pitch + x, value)
+                    evenly, locally = even / load(units, pitch + x), splat(0.5) / load(units, x)
+                    for at in range(x, block, pitch):
+                        detail = load(guide, source + at) - load(low, at)
+                        before = (zero, zero) if plane == band else (load(own, at), load(own, block + at))
+                        store(own, at, fma(evenly, detail, before[0]))
+                        store(own, block + at, fma(locally * load(gain, at), detail, before[1]))
             features, keep = (
                 embedded.values[band, row % embedded.values.shape[1]],
                 position(kept, band, row, left),
             )
-            mix(features, weights, own.reshape(-1), ZERO, pitch, cols)
-            for at in range(0, kept.values.shape[2] * pitch, LANES):
-                store(kept.values, keep + at, load(own, at))
-            for at in range(0, size, LANES):
-                value = (
-                    load(own, at)
-                    if at < inputs * pitch
-                    else maximum(load(features, at - inputs * pitch), zero)
-                )
+            mix(features, weights, flat(own), (ZERO, pitch), cols)
+            for at in range(0, inputs, LANES):
+                store(mean.values, total + at, fma(share, load(own, at), load(mean.values, total + at)))
+                if at < first:
+                    store(kept.values, keep + at, load(own, at))
+            for at in range(inputs, size, LANES):
+                value = maximum(load(features, at - inputs), zero)
                 store(mean.values, total + at, fma(share, value, load(mean.values, total + at)))
+            for x in range(0, cols, LANES):
+                store(kept.values, keep + first + x, load(units, x))
 
 
 @kernel
@@ -145,14 +130,8 @@ def add_context(
     (_, _, channels, pitch), left, cols = features.values.shape, features.left, features.cols
     context, wide = work.kernels, embedded.values.shape[3]
     for row in range(rows[0], rows[1]):
-        mix(
-            context,
-            weights,
-            deep.values.reshape(-1),
-            position(deep, 0, row, left),
-            deep.values.shape[3],
-            cols,
-        )
+        place = position(deep, ZERO, row, left), deep.values.shape[3]
+        mix(context, weights, flat(deep.values), place, cols)
         for band in bands:
             at, to = position(embedded, band, row, left), position(features, band, row, left)
             for channel in range(channels):
@@ -166,7 +145,6 @@ def _correct(
     cells: Floats,
     kept: Ring,
     filtered: Ring,
-    unit: Ring,
     follow: Floats,
     where: tuple[int, int, int],
     work: Scratch,
@@ -177,9 +155,9 @@ def _correct(
     block, last = cell * pitch, (ratio - 1) * pitch
     above, here = position(kept, band, row - 1, left) + block, position(kept, band, row, left) + block
     below, misfit = position(kept, band, row + 1, left) + block, block + 2 * pitch
-    own, contrast = position(filtered, band, row, left), position(unit, band, row, left) + UNIT * pitch
+    own, contrast = position(filtered, band, row, left), here + block + 3 * pitch
     for x in range(0, filtered.cols, LANES):
-        scale = load(unit.values, contrast + x)
+        scale = load(inputs, contrast + x)
         down = load(outputs, 3 * block + x) + broadcast(follow, 2 * band)
         right = load(outputs, 3 * block + pitch + x) + broadcast(follow, 2 * band + 1)
         around = (
@@ -232,8 +210,8 @@ def finish(
     cells, darkest, shade, pitch = work.first, work.second, work.guide, work.first.shape[1]
     zero, share = splat(0), splat(rims.share)
     for row in range(rows[0], rows[1]):
-        at = position(deep, 0, row, left)
-        mix(work.kernels, to_kernels, deep.values.reshape(-1), at, deep.values.shape[3], cols)
+        at = position(deep, ZERO, row, left)
+        mix(work.kernels, to_kernels, flat(deep.values), (at, deep.values.shape[3]), cols)
         if rims.share:
             _deal(shade, base.guide, ratio, row, left, cols)
             _enlarge(darkest, rims.darkest, (ZERO, row, left), cols, base.bilinear, ZERO, work)
@@ -244,9 +222,9 @@ def finish(
                 )
         for band in bands:
             at = position(head, band, row, left)
-            mix(work.channels, to_outputs, head.values.reshape(-1), at, head.values.shape[3], cols)
+            mix(work.channels, to_outputs, flat(head.values), (at, head.values.shape[3]), cols)
             _enlarge(cells, base.ms, (band, row, left), cols, base.krige, band, work)
-            _correct(cells, kept, filtered, base.local, follow, (band, row, ratio), work)
+            _correct(cells, kept, filtered, follow, (band, row, ratio), work)
             if rims.share:
                 _enlarge(darkest, rims.darkest, (1 + band, row, left), cols, base.bilinear, ZERO, work)
                 dark = broadcast(rims.dark, 1 + band)
@@ -259,4 +237,4 @@ def finish(
                     + (corner[1] + left) * ratio
                     + n % ratio
                 )
-                copy(out.reshape(-1), to, ratio, cells.reshape(-1), n * pitch, 1, cols)
+                copy(out, to, ratio, cells, n * pitch, 1, cols)

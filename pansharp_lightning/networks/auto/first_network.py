@@ -16,7 +16,7 @@ from pansharp_lightning.networks.auto.local_gains import NEAR, WINDOW, LocalFit,
 from pansharp_lightning.networks.auto.quick_filter import QuickFilter
 from pansharp_lightning.networks.base import FittedNetwork, ResidualBlock, conv, zero_conv
 
-_WIDE = QuickFilter([tap / 25 for tap in (1, 2, 3, 4, 5, 4, 3, 2, 1)])
+WIDE = QuickFilter([tap / 25 for tap in (1, 2, 3, 4, 5, 4, 3, 2, 1)])
 _LEAST_CONTRAST = 0.05  # of the scene's mean contrast: the least that a place is divided by
 _STATISTICS = 10
 AT_ONCE = 2**15  # MS pixels, of all bands: the layers take a larger image band by band, near the cache
@@ -96,7 +96,7 @@ class Auto(FittedNetwork):
             channel.
         """
         parts = self.base.inject(ms, guide, scene)
-        statistics, unit, guide_unit = self._statistics(ms, self._of_guide(guide, scene), scene, parts.fit)
+        statistics, unit, guide_unit = self._statistics(ms, self.of_guide(guide, scene), scene, parts.fit)
         coarse, fine = window.pixels, window.scaled(self.ratio).pixels
         details = [
             _cells(detail[fine], self.ratio) * (0.5 / size[coarse][..., None])
@@ -105,7 +105,17 @@ class Auto(FittedNetwork):
         inputs = [*details, torch.stack([statistic.expand_as(ms)[coarse] for statistic in statistics], -1)]
         return parts.restored.add_(parts.detail), inputs, unit[coarse][..., None]
 
-    def _of_guide(self, guide: Tensor, scene: Regression) -> list[Tensor]:
+    def of_scene(self, scene: Regression) -> list[Tensor]:
+        """For each band, the least squares of its two contrasts, and the statistics that do not vary."""
+        energy, explained = scene.energy + 1e-20, scene.explained + 1e-20
+        floors = _LEAST_CONTRAST * energy, _LEAST_CONTRAST * explained
+        several, share = (
+            torch.full_like(energy, float(self.guide_bands > 1)),
+            (explained / energy).clamp(max=1),
+        )
+        return [*floors, several, share, scene.smoothing, scene.agreement.expand_as(energy)]
+
+    def of_guide(self, guide: Tensor, scene: Regression) -> list[Tensor]:
         """What the statistics of all bands need of the guide."""
         return []
 
@@ -114,21 +124,16 @@ class Auto(FittedNetwork):
     ) -> tuple[list[Tensor], Tensor, Tensor]:
         """Unitless values that broadcast to `ms`; and the local contrast of each band and of its fit."""
         high, evenly, misfit = fit.high, fit.evenly_predicted, fit.high - fit.predicted
-        scene_wide = (scene.energy + 1e-20, scene.explained + 1e-20, scene.smoothing, scene.agreement[None])
-        energy, explained, smoothing, agreement = (column(value, ms) for value in scene_wide)
-        unit = (_WIDE(high * high) + _LEAST_CONTRAST * energy).sqrt()
-        guide_unit = (_WIDE(evenly * evenly) + _LEAST_CONTRAST * explained).sqrt()
+        floor, guide_floor, *even = (column(value, ms) for value in self.of_scene(scene))
+        unit, guide_unit = (WIDE(high * high) + floor).sqrt(), (WIDE(evenly * evenly) + guide_floor).sqrt()
         statistics = [
             high / unit,
             evenly / guide_unit,
             misfit / unit,
             WINDOW(high * evenly) / (unit * guide_unit),
             (NEAR(misfit * misfit) + 1e-30).sqrt() / unit,
-            (_LEAST_CONTRAST * energy).sqrt() / unit,
-            torch.full_like(energy, float(self.guide_bands > 1)),
-            (explained / energy).clamp(max=1),
-            smoothing,
-            agreement,
+            floor.sqrt() / unit,
+            *even,
         ]
         return statistics, unit, guide_unit
 

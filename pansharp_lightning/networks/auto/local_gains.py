@@ -14,7 +14,7 @@ from pansharp_lightning.imaging.fusion import BatchScene, Tile, map_tiles, sampl
 from pansharp_lightning.imaging.moments import Moments
 from pansharp_lightning.imaging.optics import Optics
 from pansharp_lightning.networks.auto import kriging
-from pansharp_lightning.networks.auto.quick_filter import QuickFilter, reduce
+from pansharp_lightning.networks.auto.quick_filter import QuickFilter, are_plain, reduce
 
 NEAR = QuickFilter([1 / 4, 1 / 2, 1 / 4])
 WINDOW = QuickFilter([tap / 64 for tap in (1, 6, 15, 20, 15, 6, 1)])
@@ -78,15 +78,6 @@ class Regression(NamedTuple):
     def resampled(self) -> bool:
         """Whether the finest detail is mostly the guide's. Clouds lower the agreement too, but are smooth."""
         return bool(self.agreement < _LEAST_AGREEMENT and self.smoothing.mean() > 0.5)
-
-    def of_bands(self, bands: slice) -> "Regression":
-        guides = len(self.gains)
-        own = {name: getattr(self, name)[..., bands] for name in _BY_BAND}
-        dark, spread = (torch.cat([one[:guides], one[guides:][bands]]) for one in (self.dark, self.spread))
-        return self._replace(**own, dark=dark, spread=spread, krige=QuickFilter(self.krige.taps[bands]))
-
-
-_BY_BAND = ("jitter", "gram", "gains", "energy", "explained", "shift")
 
 
 class LocalFit(NamedTuple):
@@ -196,11 +187,14 @@ class LocalGains:
             moments.std,
         )
 
-    def fit_locally(self, ms: Tensor, seen: list[Tensor], scene: Regression) -> LocalFit:
+    def fit_locally(
+        self, ms: Tensor, seen: list[Tensor], scene: Regression, bands: slice = slice(None)
+    ) -> LocalFit:
+        """Of these `bands`. `seen` is the guide as they see it."""
         gram, gains, smoothing = (
-            x.to(ms)[..., None, None] for x in (scene.gram, scene.gains, scene.smoothing)
+            x.to(ms)[..., bands, None, None] for x in (scene.gram, scene.gains, scene.smoothing)
         )
-        high, *regressors = (_regressed(one, smoothing) for one in (ms, *seen))
+        high, *regressors = (_regressed(one[..., bands, :, :], smoothing) for one in (ms, *seen))
         evenly = _dot(gains, regressors)
         local_gram = [
             [WINDOW(one * other) + _PRIOR * gram[i, j] for j, other in enumerate(regressors[: i + 1])]
@@ -225,8 +219,11 @@ def _grey(guide: Tensor) -> Tensor:
 
 def _regressed(coarse: Tensor, smoothing: Tensor) -> Tensor:
     """From the first of the `octaves` to the second, as `smoothing` goes from 0 to 1."""
+    high = coarse - NEAR(coarse)
+    if are_plain(smoothing) and not smoothing.any():
+        return high
     twice = _TWICE(coarse)
-    return torch.lerp(coarse - NEAR(coarse), twice - _TWICE(twice), smoothing)
+    return torch.lerp(high, twice - _TWICE(twice), smoothing)
 
 
 def _summed_products(images: Tensor, counted: Tensor) -> Tensor:

@@ -11,11 +11,11 @@ from pansharp_lightning.networks.auto.local_gains import NEAR, WINDOW, LocalFit,
 from pansharp_lightning.networks.auto.quick_filter import are_plain
 from pansharp_lightning.networks.auto.refiner import JointRefiner
 
-_LEAST_LEVEL = 0.1  # standard deviations, which black ground is taken to lie above the haze
-_LOCAL_SHIFT_PRIOR = 4.0  # times the misfit's energy
-_LARGEST = 4.0  # of a statistic
-_RIM_REACH = 2  # MS pixels
-_RIM_TAKEN_BACK = 0.7  # not all, since real ground has dark spots that the PAN misses
+LEAST_LEVEL = 0.1  # standard deviations, which black ground is taken to lie above the haze
+LOCAL_SHIFT_PRIOR = 4.0  # times the misfit's energy
+LARGEST = 4.0  # of a statistic
+RIM_REACH = 2  # MS pixels
+RIM_TAKEN_BACK = 0.7  # not all, since real ground has dark spots that the PAN misses
 
 
 class Auto2(Auto):
@@ -37,7 +37,7 @@ class Auto2(Auto):
     def reach(self) -> int:
         return super().reach + WINDOW.reach - NEAR.reach  # for the local shift
 
-    def _of_guide(self, guide: Tensor, scene: Regression) -> list[Tensor]:
+    def of_guide(self, guide: Tensor, scene: Regression) -> list[Tensor]:
         """What the MS sensor sees of it in grey, the `_level` of that, and its high-passed slopes."""
         dark, spread = (column(one, guide)[: self.guide_bands].mean(0) for one in (scene.dark, scene.spread))
         grey = self.base.seen_in_grey(guide)
@@ -54,7 +54,7 @@ class Auto2(Auto):
         )
         level = _level(NEAR(ms), dark[guides:], spread[guides:])
         misfit = fit.high - fit.predicted
-        noise = _LOCAL_SHIFT_PRIOR * WINDOW(misfit * misfit) + 1e-3 * unit * unit
+        noise = LOCAL_SHIFT_PRIOR * WINDOW(misfit * misfit) + 1e-3 * unit * unit
         more = [
             level,
             guide_level,
@@ -64,7 +64,7 @@ class Auto2(Auto):
             *(4 * gain * WINDOW(misfit * one) / (gain**2 * WINDOW(one * one) + noise) for one in slopes),
             *(4 * column(one, ms) for one in scene.shift),
         ]
-        return [*statistics, *(one.clamp(-_LARGEST, _LARGEST) for one in more)], unit, guide_unit
+        return [*statistics, *(one.clamp(-LARGEST, LARGEST) for one in more)], unit, guide_unit
 
     def _run(self, ms: Tensor, guide: Tensor, wanted: Window, scene: Regression) -> Tensor:
         if are_plain(ms, guide, *self.refiner.parameters()):
@@ -92,11 +92,11 @@ class Auto2(Auto):
         Undoing the MTF rings beside bright edges, and more so where a vendor has sharpened the MS.
         """
         dark, enlarged = column(scene.dark, ms), self.base.bilinear
-        darkest_pan = enlarged(least_near(self.base.seen_in_grey(pan), _RIM_REACH))
+        darkest_pan = enlarged(least_near(self.base.seen_in_grey(pan), RIM_REACH))
         shade = ((darkest_pan - pan) / (darkest_pan - dark[:1]).clamp(min=1e-3)).clamp(0, 1)
-        darkest = enlarged(least_near(ms, _RIM_REACH))
+        darkest = enlarged(least_near(ms, RIM_REACH))
         floor = torch.addcmul(darkest, (darkest - dark[1:]).relu_(), shade, value=-1)
-        return torch.add(fused, floor.sub_(fused).relu_(), alpha=_RIM_TAKEN_BACK)
+        return torch.add(fused, floor.sub_(fused).relu_(), alpha=RIM_TAKEN_BACK)
 
     def scaled(self, correction: Tensor, unit: Tensor) -> Tensor:
         """The refiner's result in the image's units. `unit` is from `parts`."""
@@ -106,4 +106,4 @@ class Auto2(Auto):
 
 def _level(image: Tensor, dark: Tensor, spread: Tensor) -> Tensor:
     """The logarithm of the brightness above the haze. Shadow scales a surface's detail as it scales this."""
-    return (((image - dark) / spread).clamp(min=0) + _LEAST_LEVEL).log()
+    return (((image - dark) / spread).clamp(min=0) + LEAST_LEVEL).log()
