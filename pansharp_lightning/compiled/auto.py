@@ -9,10 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from pansharp_lightning.compiled import auto_rows as loops
-from pansharp_lightning.compiled.auto_filters import workspace
 from pansharp_lightning.compiled.auto_layers import Convolution, Layer, matrix
 from pansharp_lightning.compiled.auto_rings import Block, Ring, rounded
-from pansharp_lightning.compiled.auto_rows import Base, Rims, Scratch
+from pansharp_lightning.compiled.auto_rows import Base, Scratch
 from pansharp_lightning.compiled.auto_statistics import SUMS
 from pansharp_lightning.compiled.matrices import Floats
 
@@ -32,49 +31,51 @@ class Refiner:
         self.reach = len(body) + 1
 
     def sharpen(
-        self, out: Floats, corner: tuple[int, int], base: Base, rims: Rims, block: Block, bands: Sequence[int]
+        self, out: Floats, corner: tuple[int, int], base: Base, block: Block, bands: Sequence[int]
     ) -> None:
-        """Writes these bands of the block into `out`, which is shaped like the guide but for its bands."""
-        count, height, width = base.ms.shape
+        """Writes these bands of the block into `out`, in which the guide starts at the MS pixel `corner`."""
+        count, height, width = len(out), *(side // base.ratio for side in base.guide.shape[1:])
         reach, chosen, first = self.reach, np.array(bands, np.intp), np.zeros(1, np.intp)
-        narrow, wide, cell = self.head.outputs, self.body[0].outputs, self.filter.outputs
+        wide, cell = self.body[0].outputs, self.filter.outputs
         kept = block.ring(count, STRIP + reach + 1, self.filter.inputs + 1, reach)
-        embedded = block.ring(count, STRIP + reach - 1, len(self.embed), reach)
+        embedded = block.ring(count, STRIP + reach + 1, len(self.embed), reach)
         deep = [block.ring(1, STRIP + 2, self.body[0].inputs, reach)]
         deep += [block.ring(1, STRIP + 2, wide + 1, margin) for margin in range(reach - 1, 0, -1)]
-        features, head = block.ring(count, STRIP + 2, narrow, 1), block.ring(count, STRIP, narrow + 1, 0)
-        filtered = block.ring(count, STRIP, cell, 0)
+        head, filtered = block.ring(count, STRIP, self.head.outputs + 1, 0), block.ring(count, STRIP, cell, 0)
         head.values[:, :, -1] = deep[-1].values[:, :, -1] = 1  # for the biases of the 1×1 layers
-        counts = len(base.guide) * cell, cell, cell, max(self.embed.shape[1], len(self.outputs))
-        rows_of = [
-            block.zeros(one, block.pitch(reach))
-            for one in (*counts, max(len(self.kernels), len(self.context)), 2)
-        ]
-        scratch = Scratch(
-            *rows_of, block.zeros(SUMS, base.fit.bands.values.shape[3]), *workspace(base.krige, kept.cols)
+        phases, inputs = len(base.bilinear), max(self.embed.shape[1], len(self.outputs))
+        counts = (
+            len(base.guide) * cell,
+            cell + phases,
+            cell + phases,
+            inputs,
+            len(self.kernels),
+            2,
+            len(self.context),
         )
+        *rows_of, context = (block.zeros(one, block.pitch(reach)) for one in counts)
+        scratch = Scratch(*rows_of, block.zeros(max(SUMS, phases), base.fit.planes.values.shape[3]))
         work = Convolution.work(block, max(self.body[0].inputs, wide, self.filter.inputs))
-        follow = (base.fit.constants[:, None, -2:] * self.follow[:2, :2]).sum(2) + self.follow[:2, 2]
+        # What `follow` makes of a band's shift is a bias of its move.
+        outputs, shifts = np.stack([self.outputs] * count), base.fit.constants[:, None, -2:]
+        outputs[:, 3 * cell : 3 * cell + 2, -1] += (shifts * self.follow[:2, :2]).sum(2) + self.follow[:2, 2]
 
         for top in range(block.rows.start - rounded(2 * reach, STRIP), block.rows.stop, STRIP):
             rows, inside = _rows(block, top, reach, height)
             loops.embed(base, self.embed, kept, embedded, deep[0], inside, scratch)
             _clear_outside(kept, rows, height, width)
-            _clear_outside(deep[0], rows, height, width)
             for n, layer in enumerate(self.body):
-                rows, _ = _rows(block, top, reach - n - 1, height)
+                _clear_outside(deep[n], rows, height, width)
+                rows, inside = _rows(block, top, reach - n - 1, height)
                 layer(deep[n], deep[n + 1], deep[n - 1] if n and n % 2 == 0 else None, first, rows, work)
-                if n + 1 < len(self.body):
-                    _clear_outside(deep[n + 1], rows, height, width)
-            rows, inside = _rows(block, top, 1, height)
-            loops.add_context(deep[-1], self.context, embedded, features, chosen, inside, scratch)
-            _clear_outside(features, rows, height, width)
+            loops.add_context(deep[-1], self.context, embedded, chosen, inside, context)
+            _clear_outside(embedded, rows, height, width)
             rows, inside = _rows(block, top, 0, height)
             if rows:
-                self.head(features, head, features, chosen, rows, work)
+                self.head(embedded, head, embedded, chosen, rows, work)
                 self.filter(kept, filtered, None, chosen, rows, work)
-                last, rings = (self.kernels, self.outputs, follow), (kept, deep[-1], head, filtered)
-                loops.finish(out, corner, base, rims, last, rings, chosen, inside, scratch)
+                rings = kept, deep[-1], head, filtered
+                loops.finish(out, corner, base, (self.kernels, outputs), rings, chosen, inside, scratch)
 
 
 def _rows(block: Block, top: int, margin: int, height: int) -> tuple[range, tuple[int, int]]:
@@ -93,4 +94,4 @@ def _clear_outside(ring: Ring, rows: range, height: int, width: int) -> None:
         values[..., width - ring.left :] = 0
     for row in rows:
         if not 0 <= row < height:
-            values[:, row % values.shape[1]] = 0
+            values[:, (row - ring.top) % values.shape[1]] = 0

@@ -142,9 +142,15 @@ def _weigh(
         store(out, to + xd, d)
 
 
+def least_near(images: Floats, reach: int) -> Floats:
+    """Of (bands, height, width), each pixel's least neighbour within `reach`."""
+    out, line = np.empty(images.shape, np.float32), np.zeros(images.shape[2] + 2 * reach + LANES, np.float32)
+    _erode(np.ascontiguousarray(images), reach, line, out)
+    return out
+
+
 @kernel
-def least_near(images: Floats, reach: int, line: Floats, out: Floats) -> None:
-    """Each pixel's least neighbour within `reach`. `line` is 2·reach + `LANES` longer than a row."""
+def _erode(images: Floats, reach: int, line: Floats, out: Floats) -> None:
     planes, height, width = images.shape
     for row in range(planes * height):
         top, bottom = row - min(reach, row % height), row + min(reach + 1, height - row % height)

@@ -7,9 +7,9 @@ import math
 
 import numpy as np
 
-from pansharp_lightning.compiled.auto_parts import ZERO, Indices, flat, inlined, kernel, prefetch, transposed
+from pansharp_lightning.compiled.auto_parts import ZERO, Indices, flat, inlined, kernel, distance, transposed
 from pansharp_lightning.compiled.auto_rings import Block, Ring, position, rounded
-from pansharp_lightning.compiled.matrices import LINE, ROWS, Floats, multiply
+from pansharp_lightning.compiled.matrices import LINE, ROWS, Floats, _block, _WIDEST
 from pansharp_lightning.compiled.vectors import LANES, broadcast, load, maximum, splat, store
 from pansharp_lightning.compiled.winograd import Filters
 from pansharp_lightning.compiled.winograd_tiles import POINTS, _gathered, _six, _spread
@@ -24,7 +24,7 @@ _RUNS = 4 * _VECTORS
 _READ, _WRITTEN, _ADDED, _PLACES = 0, 6 * _RUNS, 10 * _RUNS, 14 * _RUNS
 
 
-def _padded(array: Floats) -> Floats:
+def padded(array: Floats) -> Floats:
     """With as many outputs as `multiply` needs."""
     return np.concatenate([array, np.zeros((-len(array) % ROWS, *array.shape[1:]), np.float32)])
 
@@ -32,15 +32,31 @@ def _padded(array: Floats) -> Floats:
 def matrix(layer: Layer) -> Floats:
     """A 1×1 layer for `mix`. Its bias is the weight of one more channel, which must hold ones."""
     weight, bias = layer
-    return _padded(np.column_stack([weight[:, :, 0, 0], bias]))
+    return padded(np.column_stack([weight[:, :, 0, 0], bias]))
 
 
-@inlined
-def mix(out: Floats, weights: Floats, source: Floats, place: tuple[int, int], cols: int) -> None:
-    """A 1×1 layer into the rows of `out`. `place` is where the channels start in `source`, and their pitch."""
-    (outputs, inputs), result = weights.shape, (ZERO, out.shape[1])
-    sizes = outputs, inputs, (cols + LANES - 1) // LANES * LANES
-    multiply(flat(weights), (ZERO, inputs, ZERO + 1), source, place, flat(out), result, sizes, cols < 0)
+@kernel
+def mix(
+    out: Floats,
+    to: tuple[int, int],
+    weights: Floats,
+    source: Floats,
+    at: tuple[int, int],
+    cols: int,
+    ahead: tuple[int, int],
+) -> None:
+    """out = weights·source, of flat arrays. `to` and `at` are where their rows start, and how far apart.
+
+    Meanwhile the range `ahead` of `source` is fetched, which may lie beyond it, in another array.
+    """
+    (outputs, inputs), vectors, coming = weights.shape, (cols + LANES - 1) // LANES, ahead[0]
+    for first in range(0, vectors, _WIDEST):
+        for output in range(0, outputs, ROWS):
+            left, right = (output * inputs, inputs, ZERO + 1), (at[0] + first * LANES, at[1])
+            result = to[0] + output * to[1] + first * LANES, to[1]
+            fetched = (coming, ZERO + LINE) if coming < ahead[1] else (at[0], ZERO)
+            places, coming = (left, right, result, fetched), coming + inputs * LINE
+            _block(min(_WIDEST, vectors - first), (flat(weights), source, out), places, inputs, cols < 0)
 
 
 class Convolution:
@@ -49,7 +65,7 @@ class Convolution:
     def __init__(self, layer: Layer, relu: bool) -> None:
         weight, self._bias = layer
         self.outputs, self.inputs = weight.shape[:2]
-        self._weights, self._floor = Filters(_padded(weight)).weights, 0.0 if relu else -math.inf
+        self._weights, self._floor = Filters(padded(weight)).weights, 0.0 if relu else -math.inf
 
     def __call__(
         self, source: Ring, target: Ring, residual: Ring | None, images: Indices, rows: range, work: Floats
@@ -93,9 +109,9 @@ def _convolve(
         target.values.shape[3],
         residual.values.shape[3],
     )
-    across, padded = (target.cols + LANES - 1) // LANES, (outputs + ROWS - 1) // ROWS * ROWS
+    across, height = (target.cols + LANES - 1) // LANES, (outputs + ROWS - 1) // ROWS * ROWS
     runs, span, floor = len(images) * strips[1] * across, ZERO + _VECTORS * LANES, splat(finish[0])
-    start, point = POINTS * LANES, max(inputs, padded) * span + LINE
+    start, point = POINTS * LANES, max(inputs, height) * span + LINE
     for first in range(-_RUNS, runs, _RUNS):
         own, coming = places[first // _RUNS % 2], places[1 - first // _RUNS % 2]
         for n in range(_RUNS):
@@ -120,18 +136,22 @@ def _convolve(
                 to = start + point + channel * span + vector * LANES
                 for x in range(6):
                     _spread(work, to + x * point, 6 * point, _six(work, x * LANES, ZERO + 6 * LANES))
+        turn = _ADDED - POINTS * height // ROWS
         for n in range(POINTS):
-            # The processor cannot foresee the strides, and the products leave the way to memory idle.
-            for channel in range(n, inputs, POINTS):
-                for at in range(_READ, _WRITTEN):
-                    prefetch(source.values, coming[at] + channel * pitch + LANES - 1)
-            for channel in range(POINTS - 1 - n, outputs, POINTS):
-                for at in range(_WRITTEN, _ADDED):
-                    prefetch(target.values, own[at] + channel * target_pitch)
-            # Each product takes the place of the factor before it.
-            left, right = (n * inputs * stride, ZERO + 1, stride), (start + (n + 1) * point, span)
-            sizes = padded, inputs, vectors * LANES
-            multiply(flat(weights), left, work, right, work, (start + n * point, span), sizes, n < 0)
+            for output in range(0, height, ROWS):
+                # The last products each fetch a run's row, of all channels: the processor cannot foresee them.
+                ahead = ZERO, ZERO
+                if turn >= _WRITTEN:
+                    ahead = distance(work, 0, target.values, own[turn]), target_pitch
+                elif turn >= 0:
+                    ahead = distance(work, 0, source.values, coming[turn] + LANES - 1), pitch
+                # Each point's product takes the place of the factor before it.
+                left, right = (
+                    (n * inputs * stride + output, ZERO + 1, stride),
+                    (start + (n + 1) * point, span),
+                )
+                result, turn = (start + n * point + output * span, span), turn + 1
+                _block(vectors, (flat(weights), work, work), (left, right, result, ahead), inputs, n < 0)
         for channel in range(outputs):
             offset = broadcast(bias, channel)
             for vector in range(vectors):

@@ -17,10 +17,11 @@ _threads_own = threading.local()
 
 
 class Ring(NamedTuple):
-    """Row n takes the place of row n − `values.shape[1]`."""
+    """It starts with row `top`, and row n takes the place of row n − `values.shape[1]`."""
 
     values: Floats
     """(images, rows, channels, pitch). A row has `cols` columns from column `left` on, and some slack."""
+    top: int
     left: int
     cols: int
 
@@ -29,7 +30,7 @@ class Ring(NamedTuple):
 def position(ring: Ring, image: int, row: int, col: int) -> int:
     """Where a pixel's first channel lies in the flat values."""
     _, rows, channels, pitch = ring.values.shape
-    return (image * rows + row % rows) * channels * pitch + col - ring.left
+    return (image * rows + (row - ring.top) % rows) * channels * pitch + col - ring.left
 
 
 def rounded(count: int, multiple: int = LANES) -> int:
@@ -49,10 +50,22 @@ class Block:
         return ((rounded(len(self.cols) + 2 * margin) // LANES + 1) | 1) * LANES
 
     def ring(self, images: int, rows: int, channels: int, margin: int) -> Ring:
-        values = self.zeros(images, rows, channels, self.pitch(margin))
-        return Ring(values, self.cols.start - margin, len(self.cols) + 2 * margin)
+        return self._placed(self.zeros(images, rows, channels, self.pitch(margin)), margin)
+
+    def whole(self, images: int, channels: int, margin: int) -> Ring:
+        """A ring with room for every row. Its values are not set."""
+        rows = len(self.rows) + 2 * margin
+        return self._placed(self.empty(images, rows, channels, self.pitch(margin)), margin)
+
+    def _placed(self, values: Floats, margin: int) -> Ring:
+        return Ring(values, self.rows.start - margin, self.cols.start - margin, len(self.cols) + 2 * margin)
 
     def zeros(self, *shape: int) -> Floats:
+        array = self.empty(*shape)
+        array.fill(0)
+        return array
+
+    def empty(self, *shape: int) -> Floats:
         size = math.prod(shape)
         room = rounded(size, LINE) + LINE
         if all(len(free) < room for free in self._free):
@@ -60,7 +73,6 @@ class Block:
             self._free.append(self._chunks[-1])
         n = next(n for n, free in enumerate(self._free) if len(free) >= room)
         array, self._free[n] = self._free[n][:size].reshape(shape), self._free[n][room:]
-        array.fill(0)
         return array
 
 

@@ -3,43 +3,36 @@
 A fine image is held as cells: a row of the MS's grid for each of the ratio² fine pixels of an MS pixel.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from pansharp_lightning.compiled.auto_filters import Taps, filter_row
 from pansharp_lightning.compiled.auto_layers import mix
-from pansharp_lightning.compiled.auto_parts import ZERO, Indices, copy, flat, inlined, kernel, prefetch
+from pansharp_lightning.compiled.auto_parts import ZERO, Indices, copy, distance, flat, inlined, kernel
 from pansharp_lightning.compiled.auto_rings import Ring, position
-from pansharp_lightning.compiled.auto_statistics import Fit, statistics
+from pansharp_lightning.compiled.auto_statistics import DARKEST, MS, SEEN, Fit, statistics
 from pansharp_lightning.compiled.matrices import Floats
 from pansharp_lightning.compiled.vectors import LANES, broadcast, fma, load, maximum, minimum, splat, store
 
 
 class Base(NamedTuple):
-    """The parts of the base that lie on the MS's grid, and how to bring them to the guide's."""
+    """The parts of the base, and how to bring them to the guide's grid."""
 
-    ms: Floats
-    guide: Floats
-    seen: Floats
-    """(guide bands · bands, h, w), as are the local `gains`."""
-    gains: Floats
-    even_gains: Floats
-    """(guide bands · bands)"""
-    krige: Taps
-    bilinear: Taps
     fit: Fit
-
-
-class Rims(NamedTuple):
-    darkest: Floats
-    """(1 + bands, h, w): the least value nearby, of the reduced PAN and of each band."""
+    guide: Floats
+    ratio: int
+    gains: Floats
+    """(bands, guide bands): the scene's."""
+    krige: Floats
+    """(bands, phases, taps), with the phases padded for `mix`."""
+    bilinear: Floats
+    """Likewise, for all bands."""
     dark: Floats
-    """(1 + bands): the level of black ground."""
-    share: float
-    """How much is taken back."""
+    """The level of black ground in each band, and then in the PAN."""
+    taken_back: float
+    """The share of a rim that is."""
 
 
 class Scratch(NamedTuple):
-    """Rows of one pitch, and the workspace of `filter_row`."""
+    """Rows with the pitch of the widest ring, but for the last, which have that of the `Fit`."""
 
     guide: Floats
     first: Floats
@@ -48,16 +41,41 @@ class Scratch(NamedTuple):
     kernels: Floats
     units: Floats
     sums: Floats
-    """These have the pitch of the `Fit`."""
-    line: Floats
-    starts: Indices
 
 
 @inlined
 def _enlarge(
-    out: Floats, images: Floats, corner: tuple[int, int, int], cols: int, taps: Taps, band: int, work: Scratch
+    cells: Floats,
+    planes: Ring,
+    corner: tuple[int, int, int, int],
+    size: tuple[int, int],
+    taps: Floats,
+    lines: Floats,
 ) -> None:
-    filter_row(flat(out), (ZERO, out.shape[1]), images, corner, cols, taps, band, work.line, work.starts)
+    """`corner` is an image, a channel, a row and a column. `size` is the ratio and the columns."""
+    (image, channel, row, col), (ratio, cols), (_, _, channels, wide) = corner, size, planes.values.shape
+    reach, pitch, nothing = taps.shape[1] // 2, cells.shape[1], (ZERO, ZERO)
+    at = position(planes, image, row - reach, col - reach) + channel * wide
+    mix(
+        flat(lines), (ZERO, wide), taps, flat(planes.values), (at, channels * wide), cols + 2 * reach, nothing
+    )
+    for p in range(ratio):  # each overwrites the padding of the one before
+        mix(flat(cells), (p * ratio * pitch, pitch), taps, flat(lines), (p * wide, ZERO + 1), cols, nothing)
+
+
+@inlined
+def _row(ring: Ring, image: int, row: int, counted_from: Floats) -> tuple[int, int]:
+    """The range of an image's row, for `mix` to fetch."""
+    start = distance(counted_from, 0, ring.values, position(ring, image, row, ring.left))
+    return start, start + ring.values.shape[2] * ring.values.shape[3]
+
+
+@inlined
+def _mix_row(
+    out: Floats, weights: Floats, ring: Ring, corner: tuple[int, int, int], cols: int, ahead: tuple[int, int]
+) -> None:
+    place = position(ring, corner[0], corner[1], corner[2]), ring.values.shape[3]
+    mix(flat(out), (ZERO, out.shape[1]), weights, flat(ring.values), place, cols, ahead)
 
 
 @kernel
@@ -75,7 +93,7 @@ def embed(
     base: Base, weights: Floats, kept: Ring, embedded: Ring, mean: Ring, rows: tuple[int, int], work: Scratch
 ) -> None:
     """Each band's first inputs and then its contrast, which are `kept`; its embedding; and the `mean`."""
-    bands, guides, ratio = len(base.ms), len(base.guide), base.krige.values.shape[2]
+    (bands, guides), ratio, planes = base.gains.shape, base.ratio, base.fit.planes
     guide, low, gain, own, units = work.guide, work.first, work.second, work.channels, work.units
     left, cols, pitch = kept.left, kept.cols, own.shape[1]
     zero, share, block = splat(0), splat(1 / bands), ratio * ratio * pitch
@@ -89,107 +107,100 @@ def embed(
             store(mean.values, at, zero)
         for band in range(bands):
             statistics(own, 2 * ratio * ratio, units, base.fit, (band, row, left), cols, work.sums)
-            for plane in range(band, guides * bands, bands):
-                _enlarge(low, base.seen, (plane, row, left), cols, base.krige, band, work)
-                _enlarge(gain, base.gains, (plane, row, left), cols, base.bilinear, ZERO, work)
-                source, even = plane // bands * block, splat(0.5) * broadcast(base.even_gains, plane)
-                for x in range(0, cols, LANES):
-                    evenly, locally = even / load(units, pitch + x), splat(0.5) / load(units, x)
-                    for at in range(x, block, pitch):
-                        detail = load(guide, source + at) - load(low, at)
-                        before = (zero, zero) if plane == band else (load(own, at), load(own, block + at))
-                        store(own, at, fma(evenly, detail, before[0]))
-                        store(own, block + at, fma(locally * load(gain, at), detail, before[1]))
-            features, keep = (
-                embedded.values[band, row % embedded.values.shape[1]],
-                position(kept, band, row, left),
-            )
-            mix(features, weights, flat(own), (ZERO, pitch), cols)
+            for n in range(guides):
+                _enlarge(
+                    low, planes, (band, SEEN + 2 * n, row, left), (ratio, cols), base.krige[band], work.sums
+                )
+                _enlarge(
+                    gain, planes, (band, SEEN + 2 * n + 1, row, left), (ratio, cols), base.bilinear, work.sums
+                )
+                even = broadcast(base.gains, band * guides + n)
+                for at in range(0, block, pitch):
+                    for x in range(0, cols, LANES):
+                        detail, to = load(guide, n * block + at + x) - load(low, at + x), at + x
+                        before = (load(own, to), load(own, block + to)) if n else (zero, zero)
+                        store(own, to, fma(even * load(units, pitch + x), detail, before[0]))
+                        store(own, block + to, fma(load(gain, to) * load(units, x), detail, before[1]))
+            features, keep = position(embedded, band, row, left), position(kept, band, row, left)
+            ahead = _row(kept, band, row, own)
+            mix(flat(embedded.values), (features, pitch), weights, flat(own), (ZERO, pitch), cols, ahead)
             for at in range(0, inputs, LANES):
                 store(mean.values, total + at, fma(share, load(own, at), load(mean.values, total + at)))
                 if at < first:
                     store(kept.values, keep + at, load(own, at))
             for at in range(inputs, size, LANES):
-                value = maximum(load(features, at - inputs), zero)
+                value = maximum(load(embedded.values, features + at - inputs), zero)
                 store(mean.values, total + at, fma(share, value, load(mean.values, total + at)))
             for x in range(0, cols, LANES):
-                store(kept.values, keep + first + x, load(units, x))
+                store(kept.values, keep + first + x, splat(0.5) / load(units, x))
 
 
 @kernel
 def add_context(
-    deep: Ring,
-    weights: Floats,
-    embedded: Ring,
-    features: Ring,
-    bands: Indices,
-    rows: tuple[int, int],
-    work: Scratch,
+    deep: Ring, weights: Floats, embedded: Ring, bands: Indices, rows: tuple[int, int], context: Floats
 ) -> None:
-    """features = relu(embedded + the context that all bands share)"""
-    (_, _, channels, pitch), left, cols = features.values.shape, features.left, features.cols
-    context, wide = work.kernels, embedded.values.shape[3]
+    """embedded = relu(embedded + the context that all bands share), as far as the margin of `deep`."""
+    size, margin = embedded.values.shape[2] * context.shape[1], deep.left - embedded.left
     for row in range(rows[0], rows[1]):
-        place = position(deep, ZERO, row, left), deep.values.shape[3]
-        mix(context, weights, flat(deep.values), place, cols)
+        place, ahead = (
+            (position(deep, ZERO, row, deep.left), deep.values.shape[3]),
+            _row(embedded, bands[0], row, deep.values),
+        )
+        mix(flat(context), (margin, context.shape[1]), weights, flat(deep.values), place, deep.cols, ahead)
         for band in bands:
-            at, to = position(embedded, band, row, left), position(features, band, row, left)
-            for channel in range(channels):
-                for x in range(0, cols, LANES):
-                    value = load(embedded.values, at + channel * wide + x) + load(context, channel * wide + x)
-                    store(features.values, to + channel * pitch + x, maximum(value, splat(0)))
+            start = position(embedded, band, row, embedded.left)
+            for at in range(0, size, LANES):
+                store(
+                    embedded.values,
+                    start + at,
+                    maximum(load(embedded.values, start + at) + load(context, at), splat(0)),
+                )
 
 
 @kernel
 def _correct(
-    cells: Floats,
-    kept: Ring,
-    filtered: Ring,
-    follow: Floats,
-    where: tuple[int, int, int],
-    work: Scratch,
+    cells: Floats, kept: Ring, filtered: Ring, where: tuple[int, int, int], outputs: Floats, kernels: Floats
 ) -> None:
     """Adds a band's detail and its correction to `cells`. `where` is the band, the row and the ratio."""
-    (band, row, ratio), left, pitch = where, filtered.left, cells.shape[1]
-    cell, inputs, outputs, kernels = ratio * ratio, kept.values, work.channels, work.kernels
-    block, last = cell * pitch, (ratio - 1) * pitch
+    (band, row, ratio), left, pitch, inputs = where, filtered.left, cells.shape[1], kept.values
+    block, last = ratio * ratio * pitch, (ratio - 1) * pitch
     above, here = position(kept, band, row - 1, left) + block, position(kept, band, row, left) + block
-    below, misfit = position(kept, band, row + 1, left) + block, block + 2 * pitch
-    own, contrast = position(filtered, band, row, left), here + block + 3 * pitch
-    for x in range(0, filtered.cols, LANES):
-        scale = load(inputs, contrast + x)
-        down = load(outputs, 3 * block + x) + broadcast(follow, 2 * band)
-        right = load(outputs, 3 * block + pitch + x) + broadcast(follow, 2 * band + 1)
-        around = (
-            *_three(inputs, above + misfit + x),
-            *_three(inputs, here + misfit + x),
-            *_three(inputs, below + misfit + x),
-        )
-        for p in range(ratio):
-            for q in range(ratio):
-                at = (p * ratio + q) * pitch + x
-                total = load(filtered.values, own + (p * ratio + q) * filtered.values.shape[3] + x)
-                total = fma(load(outputs, at), load(inputs, here - block + at), total)
-                # The second detail is half of the base's, in units of the contrast.
-                other = fma(
-                    load(outputs, block + at) + splat(2),
-                    load(inputs, here + at),
-                    load(outputs, 2 * block + at),
-                )
-                for n in range(9):
-                    total = fma(load(kernels, n * block + at), around[n], total)
-                north = here + at - ratio * pitch if p > 0 else above + at + ratio * last
-                south = here + at + ratio * pitch if p < ratio - 1 else below + at - ratio * last
-                west = here + at - pitch if q > 0 else here + at + last - 1
-                east = here + at + pitch if q < ratio - 1 else here + at - last + 1
-                other = fma(down, load(inputs, north) - load(inputs, south), other)
-                other = fma(right, load(inputs, west) - load(inputs, east), other)
-                store(cells, at, fma(scale, total + other, load(cells, at)))
+    below, misfit, contrast = (
+        position(kept, band, row + 1, left) + block,
+        block + 2 * pitch,
+        block + 3 * pitch,
+    )
+    for cell in range(ratio * ratio):
+        (p, q), at = divmod(cell, ratio), cell * pitch
+        own = position(filtered, band, row, left) + cell * filtered.values.shape[3]
+        north = here + at - ratio * pitch if p > 0 else above + at + ratio * last
+        south = here + at + ratio * pitch if p < ratio - 1 else below + at - ratio * last
+        west = here + at - pitch if q > 0 else here + at + last - 1
+        east = here + at + pitch if q < ratio - 1 else here + at - last + 1
+        for x in range(0, filtered.cols, LANES):
+            total = fma(
+                load(outputs, at + x), load(inputs, here - block + at + x), load(filtered.values, own + x)
+            )
+            # The second detail is half of the base's, in units of the contrast.
+            gate = load(outputs, block + at + x) + splat(2)
+            total = total + fma(gate, load(inputs, here + at + x), load(outputs, 2 * block + at + x))
+            total = fma(
+                load(outputs, 3 * block + x), load(inputs, north + x) - load(inputs, south + x), total
+            )
+            total = fma(
+                load(outputs, 3 * block + pitch + x), load(inputs, west + x) - load(inputs, east + x), total
+            )
+            total = total + _spread(kernels, at + x, block, inputs, above + misfit + x)
+            total = total + _spread(kernels, 3 * block + at + x, block, inputs, here + misfit + x)
+            total = total + _spread(kernels, 6 * block + at + x, block, inputs, below + misfit + x)
+            store(cells, at + x, fma(load(inputs, here + contrast + x), total, load(cells, at + x)))
 
 
 @inlined
-def _three(values: Floats, at: int) -> tuple:
-    return load(values, at - 1), load(values, at), load(values, at + 1)
+def _spread(kernels: Floats, at: int, step: int, misfit: Floats, middle: int) -> Any:
+    """A row of the 3×3 kernel, on three pixels of the misfit."""
+    total = fma(load(kernels, at + step), load(misfit, middle), load(kernels, at) * load(misfit, middle - 1))
+    return fma(load(kernels, at + 2 * step), load(misfit, middle + 1), total)
 
 
 @kernel
@@ -197,44 +208,50 @@ def finish(
     out: Floats,
     corner: tuple[int, int],
     base: Base,
-    rims: Rims,
-    weights: tuple[Floats, Floats, Floats],
+    weights: tuple[Floats, Floats],
     rings: tuple[Ring, Ring, Ring, Ring],
     bands: Indices,
     rows: tuple[int, int],
     work: Scratch,
 ) -> None:
-    """The result, from the last layers: those that make the kernels, the outputs and each band's own move."""
-    (to_kernels, to_outputs, follow), (kept, deep, head, filtered) = weights, rings
-    ratio, left, cols, (_, height, width) = base.krige.values.shape[2], head.left, head.cols, out.shape
+    """The result, from the layers that make the kernels and each band's outputs. `corner` is the guide's in `out`."""
+    (to_kernels, to_outputs), (kept, deep, head, filtered), planes = weights, rings, base.fit.planes
+    ratio, left, cols, (_, height, width) = base.ratio, head.left, head.cols, out.shape
     cells, darkest, shade, pitch = work.first, work.second, work.guide, work.first.shape[1]
-    zero, share = splat(0), splat(rims.share)
+    zero, pan, block = splat(0), len(base.gains), ratio * ratio * pitch
     for row in range(rows[0], rows[1]):
-        at = position(deep, ZERO, row, left)
-        mix(work.kernels, to_kernels, flat(deep.values), (at, deep.values.shape[3]), cols)
-        if rims.share:
+        _mix_row(
+            work.kernels, to_kernels, deep, (ZERO, row, left), cols, _row(head, bands[0], row, deep.values)
+        )
+        if base.taken_back:
             _deal(shade, base.guide, ratio, row, left, cols)
-            _enlarge(darkest, rims.darkest, (ZERO, row, left), cols, base.bilinear, ZERO, work)
-            for at in range(0, darkest.size, LANES):
-                depth = maximum(load(darkest, at) - broadcast(rims.dark, 0), splat(1e-3))
+            _enlarge(
+                darkest, planes, (pan, ZERO + DARKEST, row, left), (ratio, cols), base.bilinear, work.sums
+            )
+            for at in range(0, block, LANES):
+                depth = maximum(load(darkest, at) - broadcast(base.dark, pan), splat(1e-3))
                 store(
                     shade, at, minimum(maximum((load(darkest, at) - load(shade, at)) / depth, zero), splat(1))
                 )
-        for band in bands:
-            at = position(head, band, row, left)
-            mix(work.channels, to_outputs, flat(head.values), (at, head.values.shape[3]), cols)
-            _enlarge(cells, base.ms, (band, row, left), cols, base.krige, band, work)
-            _correct(cells, kept, filtered, follow, (band, row, ratio), work)
-            if rims.share:
-                _enlarge(darkest, rims.darkest, (1 + band, row, left), cols, base.bilinear, ZERO, work)
-                dark = broadcast(rims.dark, 1 + band)
-                for at in range(0, cells.size, LANES):
+        for n, band in enumerate(bands):
+            ahead = _row(head, bands[min(n + 1, len(bands) - 1)], row, head.values)
+            _mix_row(work.channels, to_outputs[band], head, (band, row, left), cols, ahead)
+            _enlarge(cells, planes, (band, ZERO + MS, row, left), (ratio, cols), base.krige[band], work.sums)
+            _correct(cells, kept, filtered, (band, row, ratio), work.channels, work.kernels)
+            if base.taken_back:
+                _enlarge(
+                    darkest,
+                    planes,
+                    (band, ZERO + DARKEST, row, left),
+                    (ratio, cols),
+                    base.bilinear,
+                    work.sums,
+                )
+                dark, share = broadcast(base.dark, band), splat(base.taken_back)
+                for at in range(0, block, LANES):
                     floor = load(darkest, at) - maximum(load(darkest, at) - dark, zero) * load(shade, at)
                     store(cells, at, fma(share, maximum(floor - load(cells, at), zero), load(cells, at)))
-            for n in range(ratio * ratio):
-                to = (
-                    (band * height + (corner[0] + row) * ratio + n // ratio) * width
-                    + (corner[1] + left) * ratio
-                    + n % ratio
-                )
-                copy(out, to, ratio, cells, n * pitch, 1, cols)
+            for cell in range(ratio * ratio):
+                p, q = divmod(cell, ratio)
+                to = (band * height + (corner[0] + row) * ratio + p) * width + (corner[1] + left) * ratio + q
+                copy(out, to, ratio, cells, cell * pitch, 1, cols)

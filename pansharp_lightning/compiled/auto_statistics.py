@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from pansharp_lightning.compiled.auto_parts import ZERO, copy, flat, inlined, kernel, log, mirrored
+from pansharp_lightning.compiled.auto_parts import ZERO, copy, inlined, kernel, log, mirrored
 from pansharp_lightning.compiled.auto_rings import Ring, position
 from pansharp_lightning.compiled.matrices import Floats
 from pansharp_lightning.compiled.vectors import (
@@ -19,8 +19,10 @@ from pansharp_lightning.compiled.vectors import (
 
 REACH = 4
 SUMS = 10
-MS, HIGH, EVENLY, MISFIT = range(4)
-LEVEL, DOWN, RIGHT = range(3)
+MS, DARKEST, HIGH, EVENLY, MISFIT, SEEN = range(6)
+"""A band's channels in `Fit.planes`. From `SEEN` on, each guide band has two: as seen, and the gain on it."""
+LEVEL, DOWN, RIGHT = HIGH, EVENLY, MISFIT
+"""The last image is the guide's. It has its `DARKEST`, its level and its slopes."""
 
 # A row of `Fit.constants` is these, and then the statistics that are the same all over a band.
 _FLOOR, _GUIDE_FLOOR, _DARK, _SPREAD, _GAIN, _EVEN = range(6)
@@ -29,12 +31,10 @@ _LEAST_LEVEL, _SHIFT_PRIOR, _LARGEST = range(27, 30)
 
 
 class Fit(NamedTuple):
-    """The rings hold every row, with a margin of `REACH` more than the statistics'."""
+    """What is known on the MS's grid."""
 
-    bands: Ring
-    """Each band's `MS`, `HIGH`, `EVENLY` and `MISFIT`."""
-    guide: Ring
-    """Its `LEVEL`, and its slopes `DOWN` and `RIGHT`."""
+    planes: Ring
+    """Every row, with a margin for the filters that follow."""
     constants: Floats
     """(bands, 11)"""
     settings: Floats
@@ -42,18 +42,18 @@ class Fit(NamedTuple):
 
 
 @kernel
-def put(ring: Ring, first: int, channel: int, images: Floats, top: int) -> None:
-    """Fills a channel from image `first` and row `top` on. Beyond their borders, `images` are mirrored."""
-    (count, height, width), left, values = images.shape, ring.left, flat(ring.values)
-    begin, end = max(left, 0), min(left + ring.cols, width)
+def put(ring: Ring, first: int, channel: int, images: Floats) -> None:
+    """Fills a channel of a whole ring from image `first` on. Beyond their borders, `images` are mirrored."""
+    (count, height, width), (_, rows, _, pitch), left = images.shape, ring.values.shape, ring.left
+    begin, end = max(left, 0), min(left + pitch, width)
     for image in range(count):
-        for row in range(top, top + ring.values.shape[1]):
-            to = position(ring, first + image, row, ZERO) + channel * ring.values.shape[3]
+        for row in range(ring.top, ring.top + rows):
+            to = position(ring, first + image, row, ZERO) + channel * pitch
             at = (image * height + mirrored(row, height)) * width
-            copy(values, to + begin, 1, images, at + begin, 1, end - begin)
-            for start, stop in ((left, begin), (end, left + ring.cols)):
+            copy(ring.values, to + begin, 1, images, at + begin, 1, end - begin)
+            for start, stop in ((left, begin), (end, left + pitch)):
                 for col in range(start, stop):
-                    copy(values, to + col, 1, images, at + mirrored(col, width), 1, 1)
+                    copy(ring.values, to + col, 1, images, at + mirrored(col, width), 1, 1)
 
 
 @inlined
@@ -68,25 +68,25 @@ def _across(sums: Floats, at: int, settings: Floats, window: tuple[int, int]) ->
 def statistics(
     out: Floats, first: int, units: Floats, fit: Fit, corner: tuple[int, int, int], cols: int, sums: Floats
 ) -> None:
-    """Into `out` from row `first` on, and the two contrasts into `units`. `corner` is a band, row and column."""
+    """Into `out` from row `first` on, and 1/2 over each contrast into `units`. `corner` is a band, row and column."""
     (band, row, left), settings, pitch, wide = corner, fit.settings, out.shape[1], sums.shape[1]
-    bands, guide, zero = fit.bands.values, fit.guide.values, splat(0)
-    top, count = (row - REACH) % bands.shape[1], bands.shape[1]
-    own, shared = position(fit.bands, band, ZERO, left - REACH), position(fit.guide, ZERO, ZERO, left - REACH)
+    planes, zero, guide = fit.planes.values, splat(0), len(fit.constants)
+    own, line = position(fit.planes, band, row, left), planes.shape[2] * wide
+    shared = position(fit.planes, guide, row, left)
     for x in range(0, cols + 2 * REACH, LANES):
         energy = explained = cross = near = level = noise = down = right = down_energy = right_energy = zero
         for k in range(2 * REACH + 1):
-            y = top + k if top + k < count else top + k - count
-            at, to = own + y * 4 * wide + x, shared + y * 3 * wide + x
+            offset = (k - REACH) * line + x - REACH
+            at, to = own + offset, shared + offset
             high, evenly, weight = (
-                load(bands, at + HIGH * wide),
-                load(bands, at + EVENLY * wide),
+                load(planes, at + HIGH * wide),
+                load(planes, at + EVENLY * wide),
                 broadcast(settings, _WIDE[0] + k),
             )
             energy, explained = fma(weight * high, high, energy), fma(weight * evenly, evenly, explained)
             if 0 < k < 2 * REACH:
-                misfit, weight = load(bands, at + MISFIT * wide), broadcast(settings, _WINDOW[0] + k)
-                a, b = load(guide, to + DOWN * wide), load(guide, to + RIGHT * wide)
+                misfit, weight = load(planes, at + MISFIT * wide), broadcast(settings, _WINDOW[0] + k)
+                a, b = load(planes, to + DOWN * wide), load(planes, to + RIGHT * wide)
                 cross, noise = fma(weight * high, evenly, cross), fma(weight * misfit, misfit, noise)
                 down, right = fma(weight * a, misfit, down), fma(weight * b, misfit, right)
                 down_energy, right_energy = fma(weight * a, a, down_energy), fma(weight * b, b, right_energy)
@@ -94,7 +94,7 @@ def statistics(
                     weight = broadcast(settings, _NEAR[0] + k)
                     near, level = (
                         fma(weight * misfit, misfit, near),
-                        fma(weight, load(bands, at + MS * wide), level),
+                        fma(weight, load(planes, at + MS * wide), level),
                     )
         found = energy, explained, cross, near, level, noise, down, down_energy, right, right_energy
         for n in range(SUMS):
@@ -106,22 +106,21 @@ def statistics(
         broadcast(constants, _SPREAD),
         broadcast(constants, _GAIN),
     )
-    own, shared = position(fit.bands, band, row, left), position(fit.guide, ZERO, row, left)
     for x in range(0, cols, LANES):
         unit = sqrt(_across(sums, x, settings, _WIDE) + floor)
         guide_unit = sqrt(_across(sums, wide + x, settings, _WIDE) + broadcast(constants, _GUIDE_FLOOR))
         by, by_guide, to = splat(1) / unit, splat(1) / guide_unit, first * pitch + x
-        store(units, x, unit)
-        store(units, pitch + x, guide_unit)
-        store(out, to, load(bands, own + HIGH * wide + x) * by)
-        store(out, to + pitch, load(bands, own + EVENLY * wide + x) * by_guide)
-        store(out, to + 2 * pitch, load(bands, own + MISFIT * wide + x) * by)
+        store(units, x, splat(0.5) * by)
+        store(units, pitch + x, splat(0.5) * by_guide)
+        store(out, to, load(planes, own + HIGH * wide + x) * by)
+        store(out, to + pitch, load(planes, own + EVENLY * wide + x) * by_guide)
+        store(out, to + 2 * pitch, load(planes, own + MISFIT * wide + x) * by)
         store(out, to + 3 * pitch, _across(sums, 2 * wide + x, settings, _WINDOW) * by * by_guide)
         store(out, to + 4 * pitch, sqrt(_across(sums, 3 * wide + x, settings, _NEAR) + splat(1e-30)) * by)
         store(out, to + 5 * pitch, sqrt(floor) * by)
         above = _across(sums, 4 * wide + x, settings, _NEAR) - broadcast(constants, _DARK)
         level = log(maximum(above / spread, zero) + broadcast(settings, _LEAST_LEVEL))
-        guide_level = load(guide, shared + LEVEL * wide + x)
+        guide_level = load(planes, shared + LEVEL * wide + x)
         store(out, to + 10 * pitch, level)
         store(out, to + 11 * pitch, guide_level)
         store(out, to + 12 * pitch, level - guide_level)

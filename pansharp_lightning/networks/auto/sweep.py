@@ -1,14 +1,12 @@
 """`Auto2` on a CPU without gradients: torch works on the MS's grid, and compiled loops do the rest."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from pansharp_lightning.compiled import auto, auto_filters, auto_rows, auto_statistics
-from pansharp_lightning.compiled.auto_layers import Layer
-from pansharp_lightning.compiled.auto_rings import Block, Ring
+from pansharp_lightning.compiled.auto_layers import Layer, padded
+from pansharp_lightning.compiled.auto_rings import Block
 from pansharp_lightning.imaging.windows import Window
 from pansharp_lightning.networks.auto import network as reference
 from pansharp_lightning.networks.auto.first_network import WIDE
@@ -41,10 +39,10 @@ def sharpened(network: Auto2, ms: Tensor, guide: Tensor, wanted: Window, scene: 
                 outer.scaled(ratio).pixels,
                 Block(*(range(*one) for one in core.within(outer).ranges)),
             )
-            base, rims = _base(
+            base = _base(
                 network, one_ms[outer.pixels].contiguous(), one_guide[fine].contiguous(), scene, block
             )
-            refiner.sharpen(result, (outer.row, outer.col), base, rims, block, network.outputs)
+            refiner.sharpen(result, (outer.row, outer.col), base, block, network.outputs)
     return torch.from_numpy(fused)
 
 
@@ -58,42 +56,34 @@ def _prepared(refiner: JointRefiner) -> auto.Refiner:
     return auto.Refiner(body, **others)
 
 
-def _base(
-    network: Auto2, ms: Tensor, guide: Tensor, scene: Regression, block: Block
-) -> tuple[auto_rows.Base, auto_rows.Rims]:
-    (bands, height, width), margin = ms.shape, network.refiner.reach + auto_statistics.REACH
+def _base(network: Auto2, ms: Tensor, guide: Tensor, scene: Regression, block: Block) -> auto_rows.Base:
+    (bands, height, width), has_rims = ms.shape, len(guide) == 1
     seen, (grey, *of_guide) = network.base.seen(guide), network.of_guide(guide, scene)
-    own, shared = (
-        block.ring(n, len(block.rows) + 2 * margin, size, margin) for n, size in ((bands, 4), (1, 3))
-    )
-    gains, size = block.zeros(len(seen), *ms.shape), max(1, AT_ONCE // (height * width))
+    margin = network.refiner.reach + max(auto_statistics.REACH, scene.krige.reach)
+    planes = block.whole(bands + 1, auto_statistics.SEEN + 2 * len(guide), margin)
 
-    def put(ring: Ring, first: int, images: Sequence[Tensor]) -> None:
-        for channel, image in enumerate(images):
-            auto_statistics.put(ring, first, channel, image.contiguous().numpy(), block.rows.start - margin)
+    def put(first: int, coarse: Tensor, *images: Tensor) -> None:
+        darkest = auto_filters.least_near(coarse.numpy(), reference.RIM_REACH) if has_rims else None
+        for channel, image in enumerate((coarse.numpy(), darkest, *(one.numpy() for one in images))):
+            if image is not None:
+                auto_statistics.put(planes, first, channel, np.ascontiguousarray(image))
 
-    put(shared, 0, of_guide)
+    put(bands, grey, *of_guide)
+    size = max(1, AT_ONCE // (height * width))
     for first in range(0, bands, size):
         some = slice(first, first + size)
         fit = network.base.fit_locally(ms, seen, scene, some)
-        put(own, first, (ms[some], fit.high, fit.evenly_predicted, fit.high - fit.predicted))
-        for target, gain in zip(gains, fit.gains, strict=True):
-            target[some] = gain.numpy()
-    base = auto_rows.Base(
-        ms.numpy(),
+        pairs = (image for one, gain in zip(seen, fit.gains, strict=True) for image in (one[some], gain))
+        put(first, ms[some], fit.high, fit.evenly_predicted, fit.high - fit.predicted, *pairs)
+    return auto_rows.Base(
+        auto_statistics.Fit(planes, _constants(network, scene), _SETTINGS),
         guide.numpy(),
-        torch.cat(seen).numpy(),
-        gains.reshape(-1, height, width),
-        scene.gains.float().flatten().contiguous().numpy(),
-        scene.krige.both_ways,
-        network.base.bilinear.both_ways,
-        auto_statistics.Fit(own, shared, _constants(network, scene), _SETTINGS),
-    )
-    coarse = torch.cat([grey, ms]).numpy()
-    darkest = np.empty_like(coarse)
-    auto_filters.least_near(coarse, reference.RIM_REACH, block.zeros(width + 64), darkest)
-    return base, auto_rows.Rims(
-        darkest, scene.dark.float().numpy(), reference.RIM_TAKEN_BACK if len(guide) == 1 else 0.0
+        network.ratio,
+        scene.gains.T.float().contiguous().numpy(),
+        np.stack([padded(taps) for taps in scene.krige.both_ways.values[0]]),
+        padded(network.base.bilinear.both_ways.values[0, 0]),
+        scene.dark.float().roll(-len(guide)).numpy(),
+        reference.RIM_TAKEN_BACK if has_rims else 0.0,
     )
 
 
