@@ -4,7 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pansharp_lightning.compiled.auto_parts import ZERO, Indices, copy, flat, inlined, kernel, mirrored
+from pansharp_lightning.compiled.auto_parts import (
+    ZERO,
+    Indices,
+    copy,
+    flat,
+    inlined,
+    kernel,
+    mirrored,
+    stay_a_call,
+)
 from pansharp_lightning.compiled.matrices import Floats
 from pansharp_lightning.compiled.vectors import (
     LANES,
@@ -80,6 +89,7 @@ def filter_row(
     Each becomes a row of the flat `out`: `place` says where they start, and how far apart they are. Pixels
     that lie outside of the image get some value from inside it.
     """
+    stay_a_call()
     (plane, row, col), (_, height, width), (_, bands, up, length) = corner, images.shape, taps.values.shape
     down, weights, pixels = taps.down, flat(taps.values), flat(images)
     left, span = down * col + taps.first, down * (cols - 1) + length

@@ -7,9 +7,18 @@ import math
 
 import numpy as np
 
-from pansharp_lightning.compiled.auto_parts import ZERO, Indices, flat, inlined, kernel, distance, transposed
+from pansharp_lightning.compiled.auto_parts import (
+    ZERO,
+    Indices,
+    distance,
+    flat,
+    inlined,
+    kernel,
+    stay_a_call,
+    transposed,
+)
 from pansharp_lightning.compiled.auto_rings import Block, Ring, position, rounded
-from pansharp_lightning.compiled.matrices import LINE, ROWS, Floats, _block, _WIDEST
+from pansharp_lightning.compiled.matrices import _WIDEST, LINE, ROWS, Floats, _block
 from pansharp_lightning.compiled.vectors import LANES, broadcast, load, maximum, splat, store
 from pansharp_lightning.compiled.winograd import Filters
 from pansharp_lightning.compiled.winograd_tiles import POINTS, _gathered, _six, _spread
@@ -49,6 +58,7 @@ def mix(
 
     Meanwhile the range `ahead` of `source` is fetched, which may lie beyond it, in another array.
     """
+    stay_a_call()
     (outputs, inputs), vectors, coming = weights.shape, (cols + LANES - 1) // LANES, ahead[0]
     for first in range(0, vectors, _WIDEST):
         for output in range(0, outputs, ROWS):

@@ -46,6 +46,17 @@ def _address(context: Any, builder: Any, signature: Any, given: Any, n: int = 0)
 
 
 @_instructions
+def stay_a_call(_: Any) -> Any:
+    """Keeps the kernel out of those that call it, where it would compile slowly and run out of registers."""
+
+    def code(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        builder.function.attributes.add("noinline")
+        return context.get_dummy_value()
+
+    return types.none(), code
+
+
+@_instructions
 def flat(_: Any, array: Any) -> Any:
     """`reshape(-1)` of a C-contiguous array, without its call into C."""
     kind = array.copy(ndim=1)

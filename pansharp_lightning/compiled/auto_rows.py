@@ -6,7 +6,16 @@ A fine image is held as cells: a row of the MS's grid for each of the ratio² fi
 from typing import Any, NamedTuple
 
 from pansharp_lightning.compiled.auto_layers import mix
-from pansharp_lightning.compiled.auto_parts import ZERO, Indices, copy, distance, flat, inlined, kernel
+from pansharp_lightning.compiled.auto_parts import (
+    ZERO,
+    Indices,
+    copy,
+    distance,
+    flat,
+    inlined,
+    kernel,
+    stay_a_call,
+)
 from pansharp_lightning.compiled.auto_rings import Ring, position
 from pansharp_lightning.compiled.auto_statistics import DARKEST, MS, SEEN, Fit, statistics
 from pansharp_lightning.compiled.matrices import Floats
@@ -43,7 +52,7 @@ class Scratch(NamedTuple):
     sums: Floats
 
 
-@inlined
+@kernel
 def _enlarge(
     cells: Floats,
     planes: Ring,
@@ -53,6 +62,7 @@ def _enlarge(
     lines: Floats,
 ) -> None:
     """`corner` is an image, a channel, a row and a column. `size` is the ratio and the columns."""
+    stay_a_call()
     (image, channel, row, col), (ratio, cols), (_, _, channels, wide) = corner, size, planes.values.shape
     reach, pitch, nothing = taps.shape[1] // 2, cells.shape[1], (ZERO, ZERO)
     at = position(planes, image, row - reach, col - reach) + channel * wide
@@ -81,6 +91,7 @@ def _mix_row(
 @kernel
 def _deal(cells: Floats, guide: Floats, ratio: int, row: int, left: int, cols: int) -> None:
     """The cells of each band of the guide, where they lie inside it."""
+    stay_a_call()
     (bands, height, width), pitch = guide.shape, cells.shape[1]
     begin, end = max(left, 0), min(left + cols, width // ratio)
     for n in range(bands * ratio * ratio):
@@ -162,6 +173,7 @@ def _correct(
     cells: Floats, kept: Ring, filtered: Ring, where: tuple[int, int, int], outputs: Floats, kernels: Floats
 ) -> None:
     """Adds a band's detail and its correction to `cells`. `where` is the band, the row and the ratio."""
+    stay_a_call()
     (band, row, ratio), left, pitch, inputs = where, filtered.left, cells.shape[1], kept.values
     block, last = ratio * ratio * pitch, (ratio - 1) * pitch
     above, here = position(kept, band, row - 1, left) + block, position(kept, band, row, left) + block

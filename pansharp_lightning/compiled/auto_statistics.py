@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from pansharp_lightning.compiled.auto_parts import ZERO, copy, inlined, kernel, log, mirrored
+from pansharp_lightning.compiled.auto_parts import ZERO, copy, inlined, kernel, log, mirrored, stay_a_call
 from pansharp_lightning.compiled.auto_rings import Ring, position
 from pansharp_lightning.compiled.matrices import Floats
 from pansharp_lightning.compiled.vectors import (
@@ -69,6 +69,7 @@ def statistics(
     out: Floats, first: int, units: Floats, fit: Fit, corner: tuple[int, int, int], cols: int, sums: Floats
 ) -> None:
     """Into `out` from row `first` on, and 1/2 over each contrast into `units`. `corner` is a band, row and column."""
+    stay_a_call()
     (band, row, left), settings, pitch, wide = corner, fit.settings, out.shape[1], sums.shape[1]
     planes, zero, guide = fit.planes.values, splat(0), len(fit.constants)
     own, line = position(fit.planes, band, row, left), planes.shape[2] * wide
