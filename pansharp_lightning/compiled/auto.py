@@ -1,7 +1,7 @@
 """The fine part of `auto`'s base, its refiner and its rims, in one sweep down a block of MS pixels.
 
-Each step takes a strip of rows through all the layers. A layer keeps only the rows that later ones still need,
-and has no wider a margin than they look.
+Each step takes a strip of rows through all the layers. A layer keeps only the rows that later ones still
+need, and has no wider a margin than they look.
 """
 
 from collections.abc import Sequence
@@ -35,7 +35,7 @@ class Refiner:
     ) -> None:
         """Writes these bands of the block into `out`, in which the guide starts at the MS pixel `corner`."""
         count, height, width = len(out), *(side // base.ratio for side in base.guide.shape[1:])
-        reach, chosen, first = self.reach, np.array(bands, np.intp), np.zeros(1, np.intp)
+        reach, chosen, only = self.reach, np.array(bands, np.intp), np.zeros(1, np.intp)
         wide, cell = self.body[0].outputs, self.filter.outputs
         kept = block.ring(count, STRIP + reach + 1, self.filter.inputs + 1, reach)
         embedded = block.ring(count, STRIP + reach + 1, len(self.embed), reach)
@@ -43,22 +43,9 @@ class Refiner:
         deep += [block.ring(1, STRIP + 2, wide + 1, margin) for margin in range(reach - 1, 0, -1)]
         head, filtered = block.ring(count, STRIP, self.head.outputs + 1, 0), block.ring(count, STRIP, cell, 0)
         head.values[:, :, -1] = deep[-1].values[:, :, -1] = 1  # for the biases of the 1×1 layers
-        phases, inputs = len(base.bilinear), max(self.embed.shape[1], len(self.outputs))
-        counts = (
-            len(base.guide) * cell,
-            cell + phases,
-            cell + phases,
-            inputs,
-            len(self.kernels),
-            2,
-            len(self.context),
-        )
-        *rows_of, context = (block.zeros(one, block.pitch(reach)) for one in counts)
-        scratch = Scratch(*rows_of, block.zeros(max(SUMS, phases), base.fit.planes.values.shape[3]))
+        scratch, context = self._scratch(base, block), block.zeros(len(self.context), block.pitch(reach))
         work = Convolution.work(block, max(self.body[0].inputs, wide, self.filter.inputs))
-        # What `follow` makes of a band's shift is a bias of its move.
-        outputs, shifts = np.stack([self.outputs] * count), base.fit.constants[:, None, -2:]
-        outputs[:, 3 * cell : 3 * cell + 2, -1] += (shifts * self.follow[:2, :2]).sum(2) + self.follow[:2, 2]
+        last_layers, last_rings = (self.kernels, self._outputs(base)), (kept, deep[-1], head, filtered)
 
         for top in range(block.rows.start - rounded(2 * reach, STRIP), block.rows.stop, STRIP):
             rows, inside = _rows(block, top, reach, height)
@@ -67,22 +54,40 @@ class Refiner:
             for n, layer in enumerate(self.body):
                 _clear_outside(deep[n], rows, height, width)
                 rows, inside = _rows(block, top, reach - n - 1, height)
-                layer(deep[n], deep[n + 1], deep[n - 1] if n and n % 2 == 0 else None, first, rows, work)
+                layer(deep[n], deep[n + 1], deep[n - 1] if n and n % 2 == 0 else None, only, rows, work)
             loops.add_context(deep[-1], self.context, embedded, chosen, inside, context)
             _clear_outside(embedded, rows, height, width)
             rows, inside = _rows(block, top, 0, height)
-            if rows:
-                self.head(embedded, head, embedded, chosen, rows, work)
-                self.filter(kept, filtered, None, chosen, rows, work)
-                rings = kept, deep[-1], head, filtered
-                loops.finish(out, corner, base, (self.kernels, outputs), rings, chosen, inside, scratch)
+            self.head(embedded, head, embedded, chosen, rows, work)
+            self.filter(kept, filtered, None, chosen, rows, work)
+            loops.finish(out, corner, base, last_layers, last_rings, chosen, inside, scratch)
+
+    def _scratch(self, base: Base, block: Block) -> Scratch:
+        cell, phases, pitch = base.ratio**2, len(base.bilinear), block.pitch(self.reach)
+        return Scratch(
+            guide=block.zeros(len(base.guide) * cell, pitch),
+            first=block.zeros(cell + phases, pitch),
+            second=block.zeros(cell + phases, pitch),
+            channels=block.zeros(max(self.embed.shape[1], len(self.outputs)), pitch),
+            kernels=block.zeros(len(self.kernels), pitch),
+            units=block.zeros(2, pitch),
+            lines=block.zeros(max(SUMS, phases), base.fit.planes.values.shape[3]),
+        )
+
+    def _outputs(self, base: Base) -> Floats:
+        """That layer for each band: what `follow` makes of the band's shift is a bias of its move."""
+        shifts, move = base.fit.constants[:, None, -2:], 3 * base.ratio**2
+        outputs = np.stack([self.outputs] * len(shifts))
+        outputs[:, move : move + 2, -1] += (shifts * self.follow[:2, :2]).sum(2) + self.follow[:2, 2]
+        return outputs
 
 
 def _rows(block: Block, top: int, margin: int, height: int) -> tuple[range, tuple[int, int]]:
-    """What the step that finishes the strip at `top` needs anew with this margin, and the part in the image."""
-    start = max(top + margin, top + margin + (block.rows.start - top - 2 * margin) // 4 * 4)
+    """The new rows of a layer with this margin, for the strip at `top`; and their part in the image."""
+    needed = block.rows.start - margin
+    start = top + margin + max(needed - top - margin, 0) // 4 * 4
     stop = min(top + STRIP, block.rows.stop) + margin
-    return range(start, stop), (max(start, block.rows.start - margin, 0), min(stop, height))
+    return range(start, stop), (max(start, needed, 0), min(stop, height))
 
 
 def _clear_outside(ring: Ring, rows: range, height: int, width: int) -> None:
@@ -90,7 +95,7 @@ def _clear_outside(ring: Ring, rows: range, height: int, width: int) -> None:
     values = ring.values
     if ring.left < 0:
         values[..., : -ring.left] = 0
-    if ring.left + ring.cols > width:
+    if ring.left + rounded(ring.cols) > width:
         values[..., width - ring.left :] = 0
     for row in rows:
         if not 0 <= row < height:

@@ -14,7 +14,9 @@ from pansharp_lightning.compiled.auto_parts import (
     flat,
     inlined,
     kernel,
+    prefetch,
     stay_a_call,
+    stay_rolled,
     transposed,
 )
 from pansharp_lightning.compiled.auto_rings import Block, Ring, position, rounded
@@ -59,6 +61,7 @@ def mix(
     Meanwhile the range `ahead` of `source` is fetched, which may lie beyond it, in another array.
     """
     stay_a_call()
+    stay_rolled()
     (outputs, inputs), vectors, coming = weights.shape, (cols + LANES - 1) // LANES, ahead[0]
     for first in range(0, vectors, _WIDEST):
         for output in range(0, outputs, ROWS):
@@ -81,6 +84,8 @@ class Convolution:
         self, source: Ring, target: Ring, residual: Ring | None, images: Indices, rows: range, work: Floats
     ) -> None:
         """The rows are taken in fours, so up to three more are written."""
+        if not rows:
+            return
         rings, finish = (source, target, residual or target), (self._floor, residual is not None)
         strips, places = (rows.start, -(-len(rows) // 4)), np.empty((2, _PLACES), np.intp)
         _convolve(rings, images, self._weights, self._bias, finish, strips, work, places)
@@ -140,6 +145,8 @@ def _convolve(
             for vector in range(vectors):
                 for y in range(6):
                     at = _READ + y * _RUNS + 4 * vector
+                    for run in range(4):
+                        prefetch(source.values, own[np.uintp(at + run)] + (channel + 2) * pitch + LANES - 1)
                     beyond = _columns(source.values, own, at, channel * pitch + 4)
                     line = *_columns(source.values, own, at, channel * pitch), beyond[0], beyond[1]
                     _spread(work, 6 * y * LANES, ZERO + LANES, line)
@@ -149,7 +156,7 @@ def _convolve(
         turn = _ADDED - POINTS * height // ROWS
         for n in range(POINTS):
             for output in range(0, height, ROWS):
-                # The last products each fetch a run's row, of all channels: the processor cannot foresee them.
+                # The last products each fetch a row of a run, whose strides the processor cannot foresee.
                 ahead = ZERO, ZERO
                 if turn >= _WRITTEN:
                     ahead = distance(work, 0, target.values, own[turn]), target_pitch

@@ -7,11 +7,10 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from pansharp_lightning.compiled import jit
-from pansharp_lightning.compiled.vectors import LANES, VECTOR, fma, splat
+from pansharp_lightning.compiled.vectors import LANES, VECTOR, fma, intrinsic, splat
 
 Indices = NDArray[np.intp]
 
@@ -36,27 +35,26 @@ def inlined(function: jit.Function) -> jit.Function:
     return _uncounted(jit.inlined(function))
 
 
-def _instructions(typed: Any) -> Any:
-    return intrinsic(typed)
-
-
 def _address(context: Any, builder: Any, signature: Any, given: Any, n: int = 0) -> Any:
     """Argument n is an array, and the next a place in it."""
     return builder.gep(context.make_array(signature.args[n])(context, builder, given[n]).data, [given[n + 1]])
 
 
-@_instructions
-def stay_a_call(_: Any) -> Any:
-    """Keeps the kernel out of those that call it, where it would compile slowly and run out of registers."""
-
+def _mark(attribute: str) -> Any:
     def code(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        builder.function.attributes.add("noinline")
+        builder.function.attributes.add(attribute)
         return context.get_dummy_value()
 
-    return types.none(), code
+    return intrinsic(lambda _: (types.none(), code))
 
 
-@_instructions
+stay_a_call = _mark("noinline")
+"""Keeps the kernel that calls this out of its own callers, which would take long to compile."""
+stay_rolled = _mark("optsize")
+"""Keeps the loops of the kernel that calls this from being unrolled, and so from running out of registers."""
+
+
+@intrinsic
 def flat(_: Any, array: Any) -> Any:
     """`reshape(-1)` of a C-contiguous array, without its call into C."""
     kind = array.copy(ndim=1)
@@ -71,7 +69,7 @@ def flat(_: Any, array: Any) -> Any:
     return (kind(array), code) if array.layout == "C" else None
 
 
-@_instructions
+@intrinsic
 def copy(_: Any, target: Any, to: Any, target_step: Any, source: Any, at: Any, step: Any, count: Any) -> Any:
     """`count` values, each array with a step of its own. The loop stays scalar, which compiles sooner."""
 
@@ -86,7 +84,21 @@ def copy(_: Any, target: Any, to: Any, target_step: Any, source: Any, at: Any, s
     return types.none(target, index, index, source, index, index, index), code
 
 
-@_instructions
+@intrinsic
+def prefetch(_: Any, array: Any, at: Any) -> Any:
+    """Brings a value into the first cache. It may lie outside of the array."""
+
+    def code(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        address = _address(context, builder, signature, given)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _WORD, _WORD, _WORD])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _WORD(0), _WORD(3), _WORD(1)])
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp), code
+
+
+@intrinsic
 def distance(_: Any, start: Any, at: Any, end: Any, to: Any) -> Any:
     """How many values lie from a place in one float32 array to a place in another."""
 
@@ -100,7 +112,7 @@ def distance(_: Any, start: Any, at: Any, end: Any, to: Any) -> Any:
     return types.intp(start, types.intp, end, types.intp), code
 
 
-@_instructions
+@intrinsic
 def transposed(_: Any, vectors: Any) -> Any:
     """Four vectors, with every 4×4 block of lanes transposed."""
 
@@ -117,7 +129,7 @@ def transposed(_: Any, vectors: Any) -> Any:
     return types.UniTuple(VECTOR, 4)(types.UniTuple(VECTOR, 4)), code
 
 
-@_instructions
+@intrinsic
 def _split(_: Any, vector: Any) -> Any:
     """m and e of a positive m·2ᵉ, where m lies between 1/√2 and √2."""
 

@@ -49,7 +49,7 @@ class Scratch(NamedTuple):
     channels: Floats
     kernels: Floats
     units: Floats
-    sums: Floats
+    lines: Floats
 
 
 @kernel
@@ -106,7 +106,8 @@ def embed(
     """Each band's first inputs and then its contrast, which are `kept`; its embedding; and the `mean`."""
     (bands, guides), ratio, planes = base.gains.shape, base.ratio, base.fit.planes
     guide, low, gain, own, units = work.guide, work.first, work.second, work.channels, work.units
-    left, cols, pitch = kept.left, kept.cols, own.shape[1]
+    # The last vector's spare lanes get true values too: wild ones would spoil the rounding of their tiles.
+    left, cols, pitch = kept.left, (kept.cols + LANES - 1) // LANES * LANES, own.shape[1]
     zero, share, block = splat(0), splat(1 / bands), ratio * ratio * pitch
     first, inputs = (kept.values.shape[2] - 1) * pitch, (weights.shape[1] - 1) * pitch
     for at in range(inputs, inputs + pitch, LANES):
@@ -117,13 +118,18 @@ def embed(
         for at in range(total, total + size, LANES):
             store(mean.values, at, zero)
         for band in range(bands):
-            statistics(own, 2 * ratio * ratio, units, base.fit, (band, row, left), cols, work.sums)
+            statistics(own, 2 * ratio * ratio, units, base.fit, (band, row, left), cols, work.lines)
             for n in range(guides):
                 _enlarge(
-                    low, planes, (band, SEEN + 2 * n, row, left), (ratio, cols), base.krige[band], work.sums
+                    low, planes, (band, SEEN + 2 * n, row, left), (ratio, cols), base.krige[band], work.lines
                 )
                 _enlarge(
-                    gain, planes, (band, SEEN + 2 * n + 1, row, left), (ratio, cols), base.bilinear, work.sums
+                    gain,
+                    planes,
+                    (band, SEEN + 2 * n + 1, row, left),
+                    (ratio, cols),
+                    base.bilinear,
+                    work.lines,
                 )
                 even = broadcast(base.gains, band * guides + n)
                 for at in range(0, block, pitch):
@@ -226,7 +232,7 @@ def finish(
     rows: tuple[int, int],
     work: Scratch,
 ) -> None:
-    """The result, from the layers that make the kernels and each band's outputs. `corner` is the guide's in `out`."""
+    """The result, by the weights of the kernels and of each band's outputs. The guide starts at `corner`."""
     (to_kernels, to_outputs), (kept, deep, head, filtered), planes = weights, rings, base.fit.planes
     ratio, left, cols, (_, height, width) = base.ratio, head.left, head.cols, out.shape
     cells, darkest, shade, pitch = work.first, work.second, work.guide, work.first.shape[1]
@@ -238,7 +244,7 @@ def finish(
         if base.taken_back:
             _deal(shade, base.guide, ratio, row, left, cols)
             _enlarge(
-                darkest, planes, (pan, ZERO + DARKEST, row, left), (ratio, cols), base.bilinear, work.sums
+                darkest, planes, (pan, ZERO + DARKEST, row, left), (ratio, cols), base.bilinear, work.lines
             )
             for at in range(0, block, LANES):
                 depth = maximum(load(darkest, at) - broadcast(base.dark, pan), splat(1e-3))
@@ -248,7 +254,7 @@ def finish(
         for n, band in enumerate(bands):
             ahead = _row(head, bands[min(n + 1, len(bands) - 1)], row, head.values)
             _mix_row(work.channels, to_outputs[band], head, (band, row, left), cols, ahead)
-            _enlarge(cells, planes, (band, ZERO + MS, row, left), (ratio, cols), base.krige[band], work.sums)
+            _enlarge(cells, planes, (band, ZERO + MS, row, left), (ratio, cols), base.krige[band], work.lines)
             _correct(cells, kept, filtered, (band, row, ratio), work.channels, work.kernels)
             if base.taken_back:
                 _enlarge(
@@ -257,7 +263,7 @@ def finish(
                     (band, ZERO + DARKEST, row, left),
                     (ratio, cols),
                     base.bilinear,
-                    work.sums,
+                    work.lines,
                 )
                 dark, share = broadcast(base.dark, band), splat(base.taken_back)
                 for at in range(0, block, LANES):

@@ -68,7 +68,7 @@ def _across(sums: Floats, at: int, settings: Floats, window: tuple[int, int]) ->
 def statistics(
     out: Floats, first: int, units: Floats, fit: Fit, corner: tuple[int, int, int], cols: int, sums: Floats
 ) -> None:
-    """Into `out` from row `first` on, and 1/2 over each contrast into `units`. `corner` is a band, row and column."""
+    """Of a band, row and column: into `out` from row `first` on, and ½ over each contrast into `units`."""
     stay_a_call()
     (band, row, left), settings, pitch, wide = corner, fit.settings, out.shape[1], sums.shape[1]
     planes, zero, guide = fit.planes.values, splat(0), len(fit.constants)

@@ -67,7 +67,7 @@ class Auto2(Auto):
         return [*statistics, *(one.clamp(-LARGEST, LARGEST) for one in more)], unit, guide_unit
 
     def _run(self, ms: Tensor, guide: Tensor, wanted: Window, scene: Regression) -> Tensor:
-        if are_plain(ms, guide, *self.refiner.parameters()):
+        if self._can_sweep(ms, guide, scene):
             from pansharp_lightning.networks.auto.sweep import sharpened
 
             return sharpened(self, ms, guide, wanted, scene)
@@ -85,6 +85,17 @@ class Auto2(Auto):
                     self.scaled(correction, unit[:, bands])
                 )
         return self._without_rims(fused, ms, guide, scene) if self.guide_bands == 1 else fused
+
+    def _can_sweep(self, ms: Tensor, guide: Tensor, scene: Regression) -> bool:
+        """Whether the compiled loops would do just what the layers do. They check no shape themselves."""
+        fine = (len(ms), self.guide_bands, *(self.ratio * side for side in ms.shape[2:]))
+        return (
+            are_plain(ms, guide, *self.refiner.parameters())
+            and (type(self), ms.ndim, ms.shape[1], guide.shape) == (Auto2, 4, self.bands, fine)
+            and (scene.gains.is_cpu and scene.gains.shape == (self.guide_bands, self.bands))
+            and (type(self.refiner), self.refiner.ratio) == (JointRefiner, self.ratio)
+            and self.refiner.is_as_built()
+        )
 
     def _without_rims(self, fused: Tensor, ms: Tensor, pan: Tensor, scene: Regression) -> Tensor:
         """Takes back most of any fall below the band's darkest value nearby that the PAN does not show.

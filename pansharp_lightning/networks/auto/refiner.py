@@ -5,6 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from pansharp_lightning.networks.base import ResidualBlock, conv, zero_conv
+from pansharp_lightning.networks.layers import _can_be_bypassed
 
 STATISTICS = 19
 """Channels of the input after the two details. The first three are images, and the last two the shift."""
@@ -33,6 +34,15 @@ class JointRefiner(nn.Module):
         self.filter = zero_conv(2 * self.cell + _IMAGES, self.cell)
         self.outputs = zero_conv(head, 3 * self.cell + 2, 1)
         self.follow = zero_conv(2, 2, 1)
+        self._built = self._layout()
+
+    def _layout(self) -> list[object]:
+        layers = [(type(one), one.extra_repr(), getattr(one, "scale", None)) for one in self.modules()]
+        return [*layers, *(tuple(one.shape) for one in self.parameters())]
+
+    def is_as_built(self) -> bool:
+        """Whether its weights tell all that it does: no layer has been replaced, and none has a hook."""
+        return vars(self).get("_built") == self._layout() and all(map(_can_be_bypassed, self.modules()))
 
     @property
     def last_layers(self) -> list[nn.Module]:

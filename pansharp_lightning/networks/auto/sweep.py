@@ -32,16 +32,12 @@ def sharpened(network: Auto2, ms: Tensor, guide: Tensor, wanted: Window, scene: 
     (top, bottom), (left, right) = wanted.scaled(ratio).ranges
     fused[..., :top, :] = fused[..., bottom:, :] = fused[..., :left] = fused[..., right:] = 0
     fused[:, [band for band in range(network.bands) if band not in network.outputs]] = 0
-    for one_ms, one_guide, result in zip(ms, guide, fused, strict=True):
-        for core in wanted.even_tiles(BLOCK):
-            outer = core.grown(network.reach).clipped(whole)
-            fine, block = (
-                outer.scaled(ratio).pixels,
-                Block(*(range(*one) for one in core.within(outer).ranges)),
-            )
-            base = _base(
-                network, one_ms[outer.pixels].contiguous(), one_guide[fine].contiguous(), scene, block
-            )
+    for core in wanted.even_tiles(BLOCK) if wanted.area and network.outputs else ():
+        outer = core.grown(network.reach).clipped(whole)
+        parts = ms.detach()[outer.pixels], guide.detach()[outer.scaled(ratio).pixels]
+        for one_ms, one_guide, result in zip(*parts, fused, strict=True):
+            block = Block(*(range(*span) for span in core.within(outer).ranges))
+            base = _base(network, one_ms.contiguous(), one_guide.contiguous(), scene, block)
             refiner.sharpen(result, (outer.row, outer.col), base, block, network.outputs)
     return torch.from_numpy(fused)
 
