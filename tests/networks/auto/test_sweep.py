@@ -24,7 +24,8 @@ def setting(bands=3, ratio=4, guides=1, size=(13, 37), convention="area", **size
         parameter.data += 0.02 * torch.randn_like(parameter)
     ms, guide, _ = observe(optics, *size, dtype=torch.float32)
     ms[0] += 40 * torch.randn_like(ms[0])  # which makes it a band to smooth
-    guide += 30 * torch.randn_like(guide)  # nearly equal guide bands would be too much for any fp32
+    for n in range(1, guides):  # nearly equal bands would be too much for fp32, in torch as well
+        guide[n] = (guide[n] + guide[n].roll(n * 3 * ratio, -1)) / 2
     return network, (ms[None] - 700) / 100, (guide[None] - 700) / 100
 
 
