@@ -1,6 +1,7 @@
 """The base of `auto`: detail injection with local gains, into bands that agree with the observed MS."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from itertools import chain
 from statistics import fmean
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from pansharp_lightning.imaging import kernels
 from pansharp_lightning.imaging.fusion import BatchScene, Tile, map_tiles, sample_of
 from pansharp_lightning.imaging.moments import Moments
 from pansharp_lightning.imaging.optics import Optics
+from pansharp_lightning.imaging.windows import Window
 from pansharp_lightning.networks.auto import kriging
 from pansharp_lightning.networks.auto.quick_filter import QuickFilter, are_plain, reduce
 
@@ -35,6 +37,7 @@ SLOPE = QuickFilter([1 / 2, 0, -1 / 2])
 _SHIFT_PRIOR = 250.0  # shifts are about 0.2 guide pixels, and ten MS pixels count as one sample: 10 / 0.2²
 
 _AT_ONCE, _SUMMED_AT_ONCE = 2**18, 2**13  # values and pixels: these bound the memory that the statistics take
+_BLOCK = 256  # so does this: about how many MS pixels across are measured at once
 _MOST_TILES = 16  # of a large scene, for its statistics
 
 
@@ -147,8 +150,9 @@ class LocalGains:
         def levels(ms: Tensor, guide: Tensor) -> Tensor:
             return torch.cat([guide[..., ::ratio, ::ratio], ms], -3)
 
-        def measure(tile: Tile) -> tuple[Tensor, Moments]:
-            return summed(*tile).cpu(), Moments.of(levels(*tile[:2]), tile.counted)
+        def measure(tile: Tile) -> list[tuple[Tensor, Moments]]:
+            blocks = _blocks(tile, ratio, self.optics.reduce_reach + 4 * NEAR.reach + SLOPE.reach)
+            return [(summed(*one).cpu(), Moments.of(levels(*one[:2]), one.counted)) for one in blocks]
 
         ratio, sensor = self.optics.ratio, self.optics.sensor
         if isinstance(scene, BatchScene):  # all images at once, and on their device
@@ -156,7 +160,7 @@ class LocalGains:
             moments = Moments.of(levels(scene.ms, scene.guide).transpose(0, 1), device=sums.device)
         else:
             sums, moments = torch.zeros((), dtype=torch.float64), Moments(len(sensor.guide + sensor.bands))
-            for products, more in map_tiles(sample_of(scene, _MOST_TILES), measure):
+            for products, more in chain.from_iterable(map_tiles(sample_of(scene, _MOST_TILES), measure)):
                 sums = sums + products
                 moments.merge(more)
         if not moments.count:
@@ -211,6 +215,16 @@ class LocalGains:
         details = [band - scene.krige(one) for band, one in zip(guide.split(1, -3), seen, strict=True)]
         even_detail = _dot(scene.gains.to(ms)[..., None, None], details)
         return Injection(scene.krige(ms), _dot(map(self.bilinear, fit.gains), details), even_detail, fit)
+
+
+def _blocks(tile: Tile, ratio: int, margin: int) -> Iterator[Tile]:
+    """Smaller tiles that count the same pixels."""
+    whole = Window(0, 0, *tile.ms.shape[-2:])
+    for core in whole.even_tiles(_BLOCK):
+        outer = core.grown(margin).clipped(whole)
+        counted = torch.zeros_like(tile.counted[outer.pixels])
+        counted[core.within(outer).pixels] = tile.counted[core.pixels]
+        yield Tile(tile.ms[outer.pixels], tile.guide[outer.scaled(ratio).pixels], counted)
 
 
 def _grey(guide: Tensor) -> Tensor:

@@ -3,8 +3,9 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pansharp_lightning.imaging.fusion import tiles_of
+from pansharp_lightning.imaging.fusion import Tile, tiles_of
 from pansharp_lightning.imaging.translation import translate
+from pansharp_lightning.networks.auto import local_gains
 from pansharp_lightning.networks.auto.local_gains import LocalGains, _solve
 from tests.classical.scenes import ergas, observe, optics_of, sharpen
 
@@ -64,3 +65,28 @@ def test_a_small_shift_of_each_band_is_found():
     torch.testing.assert_close(
         fitted(optics, optics.reduce(truth), guide)[1].shift.T, shifts, atol=0.05, rtol=0
     )
+
+
+def assert_same_regression(found, expected):
+    for name in set(found._fields) - {"krige"}:
+        torch.testing.assert_close(getattr(found, name), getattr(expected, name), atol=0, rtol=1e-9)
+
+
+def test_a_tile_that_is_measured_in_blocks_gives_the_same(monkeypatch):
+    optics = optics_of(2)
+    ms, guide, _ = observe(optics, 50, 44)
+    tile = Tile(ms, guide, ms[:1] > 700)
+    at_once = LocalGains(optics).regression([tile])
+    monkeypatch.setattr(local_gains, "_BLOCK", 16)
+    assert_same_regression(LocalGains(optics).regression([tile]), at_once)
+
+
+def test_a_scene_that_offers_a_sample_is_fitted_on_that():
+    class Scene(list):
+        def sample(self, most_tiles):
+            return self[:most_tiles]
+
+    optics = optics_of(1, 2)
+    tiles = [tiles_of(*(one[None] for one in observe(optics, 6, 6, seed)[:2]))[0] for seed in range(18)]
+    method = LocalGains(optics)
+    assert_same_regression(method.regression(Scene(tiles)), method.regression(tiles[:16]))
