@@ -5,6 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from pansharp_lightning.networks.base import ResidualBlock, conv, zero_conv
+from pansharp_lightning.networks.layers import _can_be_bypassed
 
 STATISTICS = 19
 """Channels of the input after the two details. The first three are images, and the last two the shift."""
@@ -33,6 +34,15 @@ class JointRefiner(nn.Module):
         self.filter = zero_conv(2 * self.cell + _IMAGES, self.cell)
         self.outputs = zero_conv(head, 3 * self.cell + 2, 1)
         self.follow = zero_conv(2, 2, 1)
+        self._built = self._layout()
+
+    def _layout(self) -> list[object]:
+        layers = [(type(one), one.extra_repr(), getattr(one, "scale", None)) for one in self.modules()]
+        return [*layers, *(tuple(one.shape) for one in self.parameters())]
+
+    def is_as_built(self) -> bool:
+        """Whether its weights tell all that it does: no layer has been replaced, and none has a hook."""
+        return vars(self).get("_built") == self._layout() and all(map(_can_be_bypassed, self.modules()))
 
     @property
     def last_layers(self) -> list[nn.Module]:
@@ -41,21 +51,26 @@ class JointRefiner(nn.Module):
 
     def forward(self, inputs: Tensor) -> Tensor:
         """(batch, bands, h, w, channels) to (batch, bands, ratio·h, ratio·w)"""
-        return self.correction(inputs, *self.shared(self.summed(inputs) / inputs.shape[1]))
+        embedded = self.embedded(inputs)
+        return self.correction(
+            inputs, embedded, *self.shared(self.summed(inputs, embedded) / inputs.shape[1])
+        )
 
-    def summed(self, inputs: Tensor) -> Tensor:
+    def embedded(self, inputs: Tensor) -> Tensor:
+        return _on_bands(self.embed, inputs)
+
+    def summed(self, inputs: Tensor, embedded: Tensor) -> Tensor:
         """The share of these bands in the sum over all."""
-        features = _on_bands(self.embed, inputs).relu()
-        return torch.cat([inputs.sum(1), features.sum(1)], -1)
+        return torch.cat([inputs.sum(1), embedded.relu().sum(1)], -1)
 
     def shared(self, mean: Tensor) -> tuple[Tensor, Tensor]:
         """From the mean of `summed`, what `correction` needs for any band."""
         features = self.body(mean.movedim(-1, 1))
         return self.context(features).movedim(1, -1)[:, None], self.kernels(features).movedim(1, -1)[:, None]
 
-    def correction(self, inputs: Tensor, context: Tensor, kernels: Tensor) -> Tensor:
+    def correction(self, inputs: Tensor, embedded: Tensor, context: Tensor, kernels: Tensor) -> Tensor:
         cell, (height, width) = self.cell, inputs.shape[2:4]
-        features = (_on_bands(self.embed, inputs) + context).relu()
+        features = (embedded + context).relu()
         features = features + _on_bands(self.head, features).relu()
         *gates, free, move = _on_bands(self.outputs, features).split([cell, cell, cell, 2], -1)
         details = inputs[..., :cell], inputs[..., cell : 2 * cell]
