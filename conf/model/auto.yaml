@@ -15,3 +15,8 @@ recipe:
     least_gain: 0.02
     register: ms
     inspect: true
+    refining:   # in place of those above, unless --adapt-loss names another loss
+      seconds: 5
+      lr: 5.0e-3
+      side: 12
+      batch: 8

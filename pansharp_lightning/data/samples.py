@@ -74,6 +74,14 @@ class Example(NamedTuple):
         return self.guide[:, :0] if self.images.reference is None else self.images.reference[None]
 
 
+class Piece(NamedTuple):
+    """A window of a scene, with some context around it."""
+
+    images: Images
+    core: Window
+    """In MS pixels of `images`. The cores of a scene's pieces do not overlap."""
+
+
 class Place(NamedTuple):
     """Where an image to score lies in its source."""
 

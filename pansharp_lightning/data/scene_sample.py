@@ -2,25 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from pansharp_lightning.data.module import Prepared, SharpeningData
-from pansharp_lightning.data.samples import Examples, Images, Patch, Place
+from pansharp_lightning.data.samples import Examples, Images, Patch, Piece, Place
 from pansharp_lightning.imaging.box import window_sums
 from pansharp_lightning.imaging.masks import coarsen
 from pansharp_lightning.imaging.windows import Window
 from pansharp_lightning.sensor import Sensor, load_sensor
-
-
-class Piece(NamedTuple):
-    """A window with some context around it."""
-
-    images: Images
-    core: Window
-    """In MS pixels of `images`. The cores of a scene's pieces do not overlap."""
 
 
 class Pieces:

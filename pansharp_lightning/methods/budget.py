@@ -1,22 +1,14 @@
-"""Training for a time or for a number of steps, in memory, keeping the weights that validate best."""
+"""Training for a time or for a number of steps, keeping the weights that validate best."""
 
 import copy
-import logging
 import math
 import time
-from statistics import fmean
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
-import torch
-from lightning import Callback, LightningModule, Trainer
+from torch import nn
 
-from pansharp_lightning.data.module import SharpeningData
-from pansharp_lightning.errors import TrainingDiverged
 from pansharp_lightning.methods.optimisation import Cosine
-from pansharp_lightning.methods.supervised import Supervised
-from pansharp_lightning.quiet_trainer import quiet_trainer, without_lightnings_notices
-
-log = logging.getLogger(__name__)
 
 _CHECKS = 4  # validations, beside that of the starting weights
 _PARTS = 1000  # of a budget, for the schedule
@@ -58,60 +50,34 @@ class Outcome(NamedTuple):
     """0 if the starting weights were kept."""
 
 
-class _BestWeights(Callback):
-    """Validates at the start and at even parts of the budget, stops at its end, and keeps the best."""
+class BestWeights:
+    """Starts the budget, validates then and at its even parts, and keeps the module's best weights.
 
-    def __init__(self, budget: Budget, data: SharpeningData, least_gain: float) -> None:
-        self.budget, self.data, self.least_gain = budget, data, least_gain
-        self.before = self.best = math.inf
-        self.best_step, self.weights, self._checks = 0, dict[str, Any](), 0
+    Those are the starting ones, unless the loss that `validate` gives falls by `least_gain` of it.
+    """
 
-    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+    def __init__(
+        self, budget: Budget, module: nn.Module, validate: Callable[[], float], least_gain: float
+    ) -> None:
+        self._budget, self._module, self._validate, self._least_gain = budget, module, validate, least_gain
         started = time.monotonic()
-        self.before = self.best = self._validate(pl_module)
-        self.weights = copy.deepcopy(pl_module.state_dict())
-        self.budget.start(reserve=time.monotonic() - started)
+        self._before = self._best = validate()
+        self._best_step, self._weights, self._checks = 0, copy.deepcopy(module.state_dict()), 0
+        budget.start(reserve=time.monotonic() - started)
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
-        spent = self.budget.spent(trainer.global_step)
-        trainer.should_stop = spent >= 1
-        if int(spent * _CHECKS) > self._checks:
-            asked = None if self._checks else self.budget.first_gain
-            self._checks, loss = int(spent * _CHECKS), self._validate(pl_module)
-            if asked is not None and not loss < (1 - asked) * self.before:
-                trainer.should_stop = True
-            if loss < min(self.best, (1 - self.least_gain) * self.before):
-                self.best, self.best_step = loss, trainer.global_step
-                self.weights = copy.deepcopy(pl_module.state_dict())
+    def ends_at(self, step: int) -> bool:
+        """To be called after every step. Whether it was the last."""
+        spent = self._budget.spent(step)
+        if int(spent * _CHECKS) <= self._checks:
+            return False
+        asked = None if self._checks else self._budget.first_gain
+        self._checks, loss = int(spent * _CHECKS), self._validate()
+        if loss < min(self._best, (1 - self._least_gain) * self._before):
+            self._best, self._best_step = loss, step
+            self._weights = copy.deepcopy(self._module.state_dict())
+        return spent >= 1 or (asked is not None and not loss < (1 - asked) * self._before)
 
-    @torch.no_grad()
-    def _validate(self, module: Supervised) -> float:
-        examples = (
-            module.transfer_batch_to_device(one, module.device, 0) for one in self.data.val_dataloader()
-        )
-        module.eval()
-        loss = fmean(float(module.validation_loss(example)[0]) for example in examples)
-        module.train()
-        return loss
-
-    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
-        if isinstance(exception, KeyboardInterrupt):  # Lightning would end the caller's process
-            raise exception
-
-
-def train_within(
-    budget: Budget, module: Supervised, data: SharpeningData, device: torch.device, least_gain: float
-) -> Outcome:
-    """Leave `module` with its best weights: the starting ones, unless the loss fell by `least_gain` of it."""
-    best = _BestWeights(budget, data, least_gain)
-    trainer = quiet_trainer(device, max_steps=budget.steps, limit_val_batches=0, callbacks=[best])
-    try:
-        with without_lightnings_notices(".*"):
-            trainer.fit(module.train(), data)
-    except TrainingDiverged as error:
-        if not best.weights:
-            raise
-        log.warning("%s Training is stopped there.", error)
-    module.load_state_dict(best.weights)
-    module.to(device).eval()
-    return Outcome(best.before, best.best, trainer.global_step, best.best_step)
+    def restore(self, steps: int) -> Outcome:
+        """Give the module its best weights, after so many `steps` in all."""
+        self._module.load_state_dict(self._weights)
+        return Outcome(self._before, self._best, steps, self._best_step)

@@ -13,11 +13,12 @@ from pansharp_lightning.imaging.moments import Moments
 from pansharp_lightning.imaging.optics import Optics
 from pansharp_lightning.methods.building import Spec, shipped_config
 from pansharp_lightning.methods.checkpoint import build_model, model_card, save_model
-from pansharp_lightning.networks import Sharpener
+from pansharp_lightning.networks import Auto2, Sharpener
 from pansharp_lightning.networks.auto.inspection import inspect_scene
 from pansharp_lightning.networks.sharpener import Scaling
 from pansharp_lightning.rasters.tiling import Tiler, sample_tiles
 from pansharp_lightning.scenes.learning.adapters import Adapted
+from pansharp_lightning.scenes.learning.refining import refine
 from pansharp_lightning.scenes.learning.trial import warn_if_beaten
 from pansharp_lightning.scenes.planning.plan import Plan
 from pansharp_lightning.scenes.planning.request import TooFewPixels
@@ -90,9 +91,10 @@ class Learned:
     def _train(self, method: Adapted, tiler: Tiler) -> None:
         name, settings, outcome = self.spec.name, self.settings, None
         if tiler.scene.bounds.area >= settings.least_pixels * self.optics.ratio**2:
-            from pansharp_lightning.scenes.learning.adaptation import (
-                adapt,
-            )  # Lightning takes seconds to import
+            if settings.refining and type(self.network.network) is Auto2:
+                settings, adapt = settings.refining, refine
+            else:  # Lightning takes seconds to import
+                from pansharp_lightning.scenes.learning.adaptation import adapt
 
             budget = f"{settings.steps} steps" if settings.steps else f"{settings.seconds:g} s at most"
             log.info("Training %s on the scene for %s.", name, budget)

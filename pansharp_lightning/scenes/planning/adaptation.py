@@ -33,26 +33,41 @@ class AdaptationSettings:
     """Whether to estimate the MS's blur first, and to train only if its finest detail can be trusted."""
     stops_early: bool = True
     """Whether to give up unless a quarter of the budget brings half of `least_gain`."""
+    refining: "AdaptationSettings | None" = None
+    """The settings instead for an `Auto2` under the recipe's loss, which has a quicker loop of its own."""
 
     @property
     def trains(self) -> bool:
         return bool(self.seconds or self.steps)
+
+    @property
+    def first_gain(self) -> float | None:
+        return self.least_gain / 2 if self.least_gain and self.stops_early else None
 
 
 def adaptation_settings(
     model: str, trained: bool, seconds: float | None = None, steps: int | None = None, loss: str | None = None
 ) -> AdaptationSettings:
     """`trained` tells that the network comes from a checkpoint, which is used as it is unless asked."""
-    settings = AdaptationSettings()
+    settings, refining = AdaptationSettings(), None
     if model in conf_choices("model"):
         recipe = shipped_config("model", model).get("recipe", {})
         own = {"lr": recipe.get("lr", settings.lr), **recipe.get("scene", {})}
+        keys = own.pop("refining", None)
         settings = AdaptationSettings(method=shipped_method(model), **own)
+        if keys and loss in (None, settings.loss):
+            refining = _as_asked(replace(settings, **keys), trained, seconds, steps)
     if loss in conf_choices("loss"):
         settings = replace(settings, loss=str(loss))
         if (method := shipped_method(settings.loss, "loss")) != SUPERVISED:
             # Its spatial term would draw misaligned bands two ways at once.
             settings = replace(settings, method=method, side=_FULL_PATCH, register="ms")
+    return replace(_as_asked(settings, trained, seconds, steps), refining=refining)
+
+
+def _as_asked(
+    settings: AdaptationSettings, trained: bool, seconds: float | None, steps: int | None
+) -> AdaptationSettings:
     if trained:
         settings = replace(settings, lr=_FINE_TUNING * settings.lr, register="none", inspect=False)
     if trained or seconds is not None or steps is not None:
