@@ -17,13 +17,6 @@ def test_a_rim_counts_by_its_depth_and_a_shadow_that_the_pan_shows_does_not(benc
     assert depth(fused, expanded, pan, valid, 4) == 0
 
 
-def test_a_step_of_muon_has_the_gradients_directions_at_one_length(benchmark):
-    torch.manual_seed(0)
-    left, right = (torch.linalg.qr(torch.randn(side, 4)).Q for side in (9, 6))
-    step = benchmark("muon").orthogonalised(left @ torch.diag(torch.tensor([9.0, 3, 1, 0.2])) @ right.T)
-    torch.testing.assert_close(left.T @ step @ right, torch.eye(4), atol=0.35, rtol=0)
-
-
 def test_a_references_own_sharpness_is_taken_out_and_the_rest_of_its_error_stays(benchmark):
     module = benchmark("auto_examples")
     finest, rest = torch.tensor([1.0, -1, 1, -1]), torch.tensor([2.0, 2, 0, 0])

@@ -96,5 +96,5 @@ def _pixels(
                     to_follow[3 * axis] += to_move * first
                     to_follow[3 * axis + 1] += to_move * second
                     to_follow[3 * axis + 2] += to_move
-                total += squares
+                total += float(squares)
     return total

@@ -26,16 +26,21 @@ def orthogonalised(matrix: Tensor) -> Tensor:
     return product @ matrix
 
 
+def descend(weight: Tensor, gradient: Tensor, mean: Tensor, lr: float, momentum: float) -> None:
+    """One step, by orthogonalised Nesterov momentum. It changes `weight` and the gradients' `mean`."""
+    ahead = gradient.lerp(mean.lerp_(gradient, 1 - momentum), momentum).flatten(1)
+    size = lr * _LIKE_ADAM * max(ahead.shape) ** 0.5
+    weight.sub_(orthogonalised(ahead).reshape(weight.shape), alpha=size)
+
+
 class Muon:
-    """The steps of one weight, by Nesterov momentum that is orthogonalised. It takes Adam's learning rates."""
+    """The steps of one weight. It takes Adam's learning rates."""
 
     def __init__(self, weight: Tensor) -> None:
         self._weight, self._mean = weight.detach(), weight.new_zeros(weight.shape)
 
     def step(self, gradient: Tensor, lr: float) -> None:
-        ahead = self._mean.lerp_(gradient, 1 - _MOMENTUM).lerp(gradient, 1 - _MOMENTUM).flatten(1)
-        size = lr * _LIKE_ADAM * max(ahead.shape) ** 0.5
-        self._weight.sub_(orthogonalised(ahead).reshape(gradient.shape), alpha=size)
+        descend(self._weight, gradient.contiguous(), self._mean, lr, _MOMENTUM)
 
 
 class Adam:

@@ -18,6 +18,7 @@ from pansharp_lightning.imaging.translation import Translation
 from pansharp_lightning.methods import budget
 from pansharp_lightning.networks import Auto, Auto2
 from pansharp_lightning.networks.auto.starting_weights import load_starting_weights, weights_path
+from pansharp_lightning.scenes.learning import refining
 from pansharp_lightning.sensor import load_sensor
 from tests.classical.scenes import ergas, observe, optics_of
 from tests.imagery import write_raster
@@ -131,7 +132,7 @@ def test_it_gives_up_training_that_does_not_pay_unless_asked_for_it(monkeypatch,
     ms, pan, _ = observe(optics_of(2, ratio=2), 136, 136, dtype=torch.float32)
     losses = (1 - fall * quarter for quarter in range(5))
     monkeypatch.setattr(budget.Budget, "spent", lambda _, step: step / 12)
-    monkeypatch.setattr(budget._BestWeights, "_validate", lambda *_: next(losses))
+    monkeypatch.setattr(refining, "fmean", lambda _: next(losses))
     with caplog.at_level(logging.INFO, "pansharp_lightning"):
         sharpen(pan, ms, **options)
     assert said in caplog.text

@@ -16,6 +16,7 @@ class CompiledBackward(Backward):
     def __init__(self, refiner: JointRefiner) -> None:
         super().__init__(refiner)
         self._filters: dict[nn.Module, tuple[winograd.Filters, winograd.Filters]] = {}
+        self._body = [layer for layer in refiner.body.modules() if isinstance(layer, nn.Conv2d)]
         for layer in self.layers:
             self.changed(layer)
 
@@ -34,7 +35,7 @@ class CompiledBackward(Backward):
 
     def _forward(self, target: Target) -> tuple[float, Callable[[], Gradients]]:
         net, inputs, run = self.refiner, target.inputs.contiguous(), self._run
-        first, *inner = (layer for layer in net.body.modules() if isinstance(layer, nn.Conv2d))
+        first, *inner = self._body
         blocks = list(zip(inner[::2], inner[1::2], strict=True))
 
         embedded = run(net.embed, inputs)
@@ -54,12 +55,10 @@ class CompiledBackward(Backward):
 
         def backward() -> Gradients:
             to_filtered, to_outputs, to_kernels, to_follow = map(torch.from_numpy, to_last)
-            found = Gradients(
-                zip(net.follow.parameters(), (to_follow[:, :2, None, None], to_follow[:, 2]), strict=True)
-            )
+            found = {net.follow: (to_follow[:, :2, None, None], to_follow[:, 2])}
 
             def note(layer: nn.Conv2d, source: Tensor, gradient: Tensor) -> None:
-                found.update(zip(layer.parameters(), _of_weights(layer, source, gradient), strict=True))
+                found[layer] = _of_weights(layer, source, gradient)
 
             def back(
                 layer: nn.Conv2d, source: Tensor, gradient: Tensor, residual: Tensor | None = None

@@ -11,8 +11,8 @@ from pansharp_lightning.networks.auto.first_network import _cells
 from pansharp_lightning.networks.auto.network import Auto2
 from pansharp_lightning.networks.auto.refiner import JointRefiner
 
-Gradients = dict[Tensor, Tensor]
-"""For each parameter."""
+Gradients = dict[nn.Conv2d, tuple[Tensor, Tensor]]
+"""Of each layer's weight and bias."""
 
 MARGIN = 1
 """The MS pixels along a target's sides that give no error."""
@@ -73,8 +73,9 @@ class Backward:
 
     @torch.enable_grad()
     def gradients(self, target: Target) -> Gradients:
-        parameters = list(self.refiner.parameters())
-        return dict(zip(parameters, torch.autograd.grad(self._error(target), parameters), strict=True))
+        parameters = [one for layer in self.layers for one in layer.parameters()]
+        found = torch.autograd.grad(self._error(target), parameters)
+        return {layer: (found[2 * n], found[2 * n + 1]) for n, layer in enumerate(self.layers)}
 
     def _error(self, target: Target) -> Tensor:
         correction = _cells(self.refiner(target.inputs[None])[0], self.refiner.ratio)

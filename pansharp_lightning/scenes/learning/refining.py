@@ -1,21 +1,23 @@
 """Training the refiner of `auto` on the scene, in a short loop with neither the base nor Lightning in it."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial, reduce
+from itertools import count
+from statistics import fmean
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from pansharp_lightning.methods.budget import BestWeights, Budget, Outcome
 from pansharp_lightning.methods.muon import Adam, Muon
 from pansharp_lightning.networks import Auto2, Sharpener
 from pansharp_lightning.networks.auto.quick_filter import are_plain
 from pansharp_lightning.networks.auto.refiner import JointRefiner
-from pansharp_lightning.networks.auto.targets import MARGIN, Backward, Gradients
+from pansharp_lightning.networks.auto.targets import MARGIN, Backward, Gradients, Target
 from pansharp_lightning.rasters.tiling import Tiler
 from pansharp_lightning.scenes.learning.sampling import MOST_PASSES, Convert, Sampler
 from pansharp_lightning.scenes.learning.supply import Map, Supply
@@ -25,7 +27,6 @@ _SHARES = 2  # of a batch, whatever the threads, so that their number does not c
 _STEPS_PER_WINDOW = 8
 _READING = 0.3  # of a budget in seconds, at most
 _LONGEST, _FORGETTING = 1.2, 0.05  # a gradient's length over the recent ones', and how fast that follows
-SEED = 0
 
 
 def refine(
@@ -36,33 +37,29 @@ def refine(
     The budget starts once the first windows are read and the loops compiled.
     """
     assert isinstance(network.network, Auto2) and settings.side is not None
-    refiner, side, rng = network.network.refiner, settings.side, np.random.default_rng(SEED)
-    sampler, patches = (
-        Sampler(network.optics, tiler, convert, side, network.optics.ratio),
-        -(-settings.batch // _SHARES),
-    )
+    refiner, side, optics = network.network.refiner, settings.side, network.optics
     with _threads(_SHARES if tiler.device.type == "cpu" else 1) as each:
-        supply = Supply(network, sampler, each)
+        supply = Supply(network, Sampler(optics, tiler, convert, side, optics.ratio), each)
         if not (supply.held and supply.targets):
             return None
         backward = _backward(refiner)
-        backward.gradients(supply.patches(patches, side, rng))
-        descent = _Descent(backward, each)
+        draw = partial(supply.patches, math.ceil(settings.batch / _SHARES), side)
+        backward.gradients(draw(np.random.default_rng(0)))
+        shares, descent = [_Share(backward, draw, seed) for seed in range(_SHARES)], _Descent(backward, each)
 
         def validate() -> float:
             errors = zip(each(backward.error, supply.held), supply.held, strict=True)
-            return sum(error / target.values for error, target in errors) / len(supply.held)
+            return fmean(error / target.values for error, target in errors)
 
         most = 1 + MOST_PASSES * supply.area // (settings.batch * (side - 2 * MARGIN) ** 2)
         budget = Budget(settings.seconds, settings.steps or most, settings.first_gain)
-        best, step = BestWeights(budget, refiner, validate, settings.least_gain), 0
-        while not (step and best.ends_at(step)):
-            shares = [supply.patches(patches, side, rng) for _ in range(_SHARES)]
-            descent.step(list(each(backward.gradients, shares)), settings.lr * budget.factor(step, 0))
-            step += 1
-            if step % (_SHARES * _STEPS_PER_WINDOW) == 0 and supply.seconds < _READING * budget.spent(
-                step
-            ) * (settings.seconds or math.inf):
+        best = BestWeights(budget, refiner, validate, settings.least_gain)
+        reading = _READING * (settings.seconds or math.inf)
+        for step in count(1):
+            descent.step(list(each(_Share.gradients, shares)), settings.lr * budget.factor(step - 1, 0))
+            if best.ends_at(step):
+                break
+            if step % (_SHARES * _STEPS_PER_WINDOW) == 0 and supply.seconds < reading * budget.spent(step):
                 supply.renew(_SHARES)
         return best.restore(step)
 
@@ -75,36 +72,46 @@ def _backward(refiner: JointRefiner) -> Backward:
     return CompiledBackward(refiner)
 
 
-class _Descent:
-    """Muon on the layers' weights, with the layers shared out among the threads."""
+class _Share:
+    """One thread's part of every batch."""
 
-    def __init__(self, backward: Backward, each: Map) -> None:
-        self._backward, self._each, self._usual = backward, each, 0.0
-        layers = sorted(backward.layers, key=lambda layer: layer.weight.numel())
-        self._shares = [layers[first::_SHARES] for first in range(_SHARES)]
-        self._optimisers = {
-            one: Muon(one) if one.ndim > 1 and layer is not backward.refiner.follow else Adam(one)
-            for layer in layers
-            for one in layer.parameters()
-        }
+    def __init__(self, backward: Backward, draw: Callable[[np.random.Generator], Target], seed: int) -> None:
+        self._backward, self._draw, self._rng, self._usual = backward, draw, np.random.default_rng(seed), 0.0
 
-    def step(self, gradients: Sequence[Gradients], lr: float) -> None:
-        for one in gradients:
-            self._clip(list(one.values()))
-        list(self._each(partial(self._update, gradients=gradients, lr=lr), self._shares))
-
-    def _clip(self, gradient: list[Tensor]) -> None:
-        """One patch of glint or cloud would else rule the momentum for many steps."""
-        length = float(nn.utils.get_total_norm(gradient, foreach=True))
+    def gradients(self) -> Gradients:
+        """Clipped, as one patch of glint or cloud would rule the momentum for many steps."""
+        found = self._backward.gradients(self._draw(self._rng))
+        parts = [one for pair in found.values() for one in pair]
+        length = float(torch.stack(torch._foreach_norm(parts)).norm())
         self._usual = self._usual or length
         if length > (longest := _LONGEST * self._usual):
-            torch._foreach_mul_(gradient, longest / length)
+            torch._foreach_mul_(parts, longest / length)
         self._usual += _FORGETTING * (min(length, longest) - self._usual)
+        return found
 
-    def _update(self, layers: Sequence[nn.Conv2d], gradients: Sequence[Gradients], lr: float) -> None:
+
+class _Descent:
+    """Muon on the weights and Adam on the biases, with the layers shared out among the threads."""
+
+    def __init__(self, backward: Backward, each: Map) -> None:
+        self._backward, self._each = backward, each
+        layers = sorted(backward.layers, key=lambda layer: layer.weight.numel())
+        self._groups = [layers[first::_SHARES] for first in range(_SHARES)]
+        self._optimisers = {
+            layer: [
+                Muon(one) if one.ndim > 1 and layer is not backward.refiner.follow else Adam(one)
+                for one in layer.parameters()
+            ]
+            for layer in layers
+        }
+
+    def step(self, shares: Sequence[Gradients], lr: float) -> None:
+        list(self._each(partial(self._update, shares=shares, lr=lr), self._groups))
+
+    def _update(self, layers: Sequence[nn.Conv2d], shares: Sequence[Gradients], lr: float) -> None:
         for layer in layers:
-            for one in layer.parameters():
-                self._optimisers[one].step(reduce(torch.add, (share[one] for share in gradients)), lr)
+            for n, optimiser in enumerate(self._optimisers[layer]):
+                optimiser.step(reduce(torch.add, (share[layer][n] for share in shares)), lr)
             self._backward.changed(layer)
 
 

@@ -1,0 +1,120 @@
+"""The loop in which `auto` learns from its scene."""
+
+import logging
+import subprocess
+import sys
+from functools import cache
+
+import numpy as np
+import pytest
+import torch
+
+from pansharp_lightning import compiled, sharpen
+from pansharp_lightning.networks.auto.targets import Target
+from pansharp_lightning.scenes.learning import adaptation, refining, supply
+from pansharp_lightning.scenes.planning.adaptation import adaptation_settings
+from tests.classical.scenes import ergas, observe, optics_of
+
+pytestmark = pytest.mark.slow
+
+
+@cache
+def scene(convention="area"):
+    return observe(optics_of(2, ratio=2, convention=convention), 136, 136, dtype=torch.float32)
+
+
+def sharpened(convention="area", **options):
+    ms, pan, _ = scene(convention)
+    return sharpen(pan, ms, convention=convention, register="none", precision="fp32", **options)
+
+
+@pytest.mark.parametrize("convention", ["area", "toolbox"])
+def test_it_helps_against_the_truth_which_it_never_saw(convention):
+    before, after = (ergas(sharpened(convention, adapt_steps=n), scene(convention)[2], 2) for n in (0, 30))
+    assert after < 0.97 * before
+
+
+def test_neither_the_threads_nor_the_compiled_loops_change_the_steps(monkeypatch):
+    start, one, two = sharpened(adapt=0), *(sharpened(adapt_steps=6, threads=n) for n in (1, 2))
+    monkeypatch.setenv(compiled.SWITCH, "0")
+    for other in (two, sharpened(adapt_steps=6)):
+        assert (other - one).abs().mean() < 0.02 * (start - one).abs().mean()
+
+
+@pytest.mark.parametrize("factor", [100, float("nan")])
+def test_the_starting_weights_stay_if_it_goes_wrong(monkeypatch, caplog, factor):
+    monkeypatch.setattr(refining.Budget, "factor", lambda *_: factor)
+    with caplog.at_level(logging.INFO, "pansharp_lightning"):
+        fused = sharpened(adapt_steps=4)
+    assert "keeps its starting weights" in caplog.text and torch.equal(fused, sharpened(adapt=0))
+
+
+def test_a_budget_too_short_for_one_step_ends_after_it(caplog):
+    with caplog.at_level(logging.INFO, "pansharp_lightning"):
+        sharpened(adapt=1e-9)
+    assert "1 steps" in caplog.text
+
+
+def test_patches_hold_no_pixel_that_is_held_apart_or_invalid_and_memory_is_bounded(monkeypatch):
+    def of_names(network, tile, reference, counted, weights):
+        names = (reference[:1, ::2, ::2] * weights[:1]).where(counted, 0)
+        return Target(names[..., None], names[..., None], names, counted)
+
+    class Looked(Exception):
+        pass
+
+    def look(network, sampler, each):
+        for scaling in (network.ms_scaling, network.guide_scaling):
+            scaling.set(0.0, 1.0)
+        given, seen, rng = supply.Supply(network, sampler, each), set(), np.random.default_rng(0)
+        for _ in range(40):
+            given.renew(2)
+            seen |= set(given.patches(8, 12, rng).unit.unique().tolist())
+        held = {value for one in given.held for value in one.unit.unique().tolist()}
+        assert len(held) > 1000 and len(seen) > 10_000 and len(given.targets) == 5
+        assert seen & (held | set(names[:15, :25].flatten().tolist())) == {0}
+        raise Looked
+
+    names = 1 + torch.arange(144 * 144.0).reshape(144, 144)
+    ms, pan = names.repeat_interleave(2, 0).repeat_interleave(2, 1), torch.full((576, 576), 500.0)
+    pan[:60, :100] = torch.nan
+    for name, value in (("target_of", of_names), ("_FIRST_WINDOWS", 4), ("_MOST_VALUES", 5 * 4 * 56**2)):
+        monkeypatch.setattr(supply, name, value)
+    monkeypatch.setattr(refining, "Supply", look)
+    monkeypatch.setattr("pansharp_lightning.scenes.learning.learned.Learned._inspect", lambda *_: True)
+    with pytest.raises(Looked):
+        sharpen(pan, ms[None], register="none")
+
+
+def test_stripes_that_leave_no_whole_pixel_are_not_trained_on(caplog):
+    ms, pan, _ = scene()
+    ms = ms.clone()
+    ms[:, ::2] = torch.nan
+    with caplog.at_level(logging.INFO, "pansharp_lightning"):
+        assert sharpen(pan, ms, register="none")[:, 2::4].isfinite().all()
+    assert "keeps its starting weights" in caplog.text or "not trained on" in caplog.text
+
+
+def test_another_loss_goes_through_lightning_with_its_longer_budget(monkeypatch):
+    given = []
+    monkeypatch.setattr(adaptation, "adapt", lambda _, settings, *__: given.append(settings))
+    sharpened(adapt_loss="l1")
+    assert given[0].loss == "l1" and given[0].seconds > adaptation_settings("auto", False).refining.seconds
+
+
+def test_a_saved_network_gives_the_same_again_and_learns_on(tmp_path):
+    first = sharpened(adapt_steps=4, save_checkpoint=tmp_path / "auto.ckpt")
+    assert torch.equal(sharpened(checkpoint=tmp_path / "auto.ckpt"), first)
+    assert not torch.equal(sharpened(checkpoint=tmp_path / "auto.ckpt", adapt_steps=12), first)
+
+
+def test_it_imports_neither_lightning_nor_torchs_compiler():
+    code = """if True:
+        import sys, torch
+        from pansharp_lightning import sharpen
+        pan = torch.rand(1, 272, 272).cumsum(1).cumsum(2).sin() + 2
+        sharpen(pan, torch.nn.functional.avg_pool2d(pan, 2), adapt_steps=1)
+        assert "pansharp_lightning.networks.auto.compiled_backward" in sys.modules
+        print(*{"lightning", "hydra", "torchmetrics", "torch._dynamo"} & set(sys.modules))
+    """
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
