@@ -11,6 +11,7 @@ import torch
 
 from pansharp_lightning import compiled, sharpen
 from pansharp_lightning.networks.auto.targets import Target
+from pansharp_lightning.scenes.fusing.workers import torch_threads
 from pansharp_lightning.scenes.learning import adaptation, refining, supply
 from pansharp_lightning.scenes.planning.adaptation import adaptation_settings
 from tests.classical.scenes import ergas, observe, optics_of
@@ -35,7 +36,13 @@ def test_it_helps_against_the_truth_which_it_never_saw(convention):
 
 
 def test_neither_the_threads_nor_the_compiled_loops_change_the_steps(monkeypatch):
-    start, one, two = sharpened(adapt=0), *(sharpened(adapt_steps=6, threads=n) for n in (1, 2))
+    def on(threads):
+        with torch_threads(threads):
+            fused = sharpened(adapt_steps=6)
+            assert torch.get_num_threads() == threads
+        return fused
+
+    start, one, two = sharpened(adapt=0), on(1), on(2)
     monkeypatch.setenv(compiled.SWITCH, "0")
     for other in (two, sharpened(adapt_steps=6)):
         assert (other - one).abs().mean() < 0.02 * (start - one).abs().mean()
@@ -77,6 +84,7 @@ def test_patches_hold_no_pixel_that_is_held_apart_or_invalid_and_memory_is_bound
 
     names = 1 + torch.arange(144 * 144.0).reshape(144, 144)
     ms, pan = names.repeat_interleave(2, 0).repeat_interleave(2, 1), torch.full((576, 576), 500.0)
+    ms[1::2, 1::2] += 0.5  # or the repeats would be undone
     pan[:60, :100] = torch.nan
     for name, value in (("target_of", of_names), ("_FIRST_WINDOWS", 4), ("_MOST_VALUES", 5 * 4 * 56**2)):
         monkeypatch.setattr(supply, name, value)

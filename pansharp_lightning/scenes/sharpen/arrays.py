@@ -57,7 +57,7 @@ def sharpen(
         pan: The PAN, (r·h, r·w), or a guide of several bands, (guide bands, r·h, r·w).
         ms: The MS, (bands, h, w), of any real type: digital numbers, or values scaled to 0..1.
         method: A model from `pansharp list`. The default is "auto", which trains on the image for up to
-            25 seconds; "mtf_glp_fs" is a quick classical method. Most networks need `adapt` or
+            5 seconds; "mtf_glp_fs" is a quick classical method. Most networks need `adapt` or
             `adapt_steps`, or are given as a `checkpoint` instead.
         sensor: Anything that `load_sensor` takes, such as "wv3". The default is the checkpoint's sensor,
             else "generic".
