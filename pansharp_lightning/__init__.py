@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from pansharp_lightning.experiment.build import build
     from pansharp_lightning.experiment.config.compose import compose
     from pansharp_lightning.experiment.train import train
+    from pansharp_lightning.export.command import export_onnx
     from pansharp_lightning.methods.checkpoint import load_checkpoint
     from pansharp_lightning.methods.published import import_weights
     from pansharp_lightning.scenes.assess import assess
@@ -25,6 +26,7 @@ __all__ = [
     "build",
     "compose",
     "degrade_files",
+    "export_onnx",
     "import_weights",
     "load_checkpoint",
     "load_sensor",
@@ -40,6 +42,7 @@ __getattr__ = lazy_names(
         "build": "experiment.build",
         "compose": "experiment.config.compose",
         "degrade_files": "scenes.degrade",
+        "export_onnx": "export.command",
         "import_weights": "methods.published",
         "load_checkpoint": "methods.checkpoint",
         "load_sensor": "sensor",

@@ -14,7 +14,7 @@ from pansharp_lightning.errors import PansharpError, UserError, unknown
 
 __all__ = ["main"]
 
-COMMANDS = ("train", "sharpen", "degrade", "assess", "import", "report", "dashboard", "list")
+COMMANDS = ("train", "sharpen", "degrade", "assess", "import", "export", "report", "dashboard", "list")
 
 
 class _Parser(argparse.ArgumentParser):

@@ -20,8 +20,10 @@ def window_sums(image: Tensor, height: int, width: int) -> Tensor:
 def box_mean(image: Tensor, window: int, mask: Tensor | None = None) -> Tensor:
     """The mean over the odd `window` around each pixel, of the pixels inside the image and the `mask`."""
     height, width = image.shape[-2:]
-    # A window that reaches past both ends from every pixel sees the same as one that just does.
-    rows, columns = min(window // 2, height - 1), min(window // 2, width - 1)
+    rows = columns = window // 2
+    if not torch.jit.is_tracing():  # which would keep the choice for every size
+        # A window that reaches past both ends from every pixel sees the same as one that just does.
+        rows, columns = min(rows, height - 1), min(columns, width - 1)
 
     def sums(values: Tensor) -> Tensor:
         return window_sums(F.pad(values, (columns, columns, rows, rows)), 2 * rows + 1, 2 * columns + 1)

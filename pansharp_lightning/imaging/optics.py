@@ -5,6 +5,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import ClassVar
 
+import numpy as np
+
 from pansharp_lightning.errors import UserError, unknown
 from pansharp_lightning.imaging import kernels
 from pansharp_lightning.imaging.polyphase import Filter, pad
@@ -266,6 +268,9 @@ class ToolboxOptics(Optics):
         return math.ceil((self.centre + 20) / self.ratio)
 
     def blur(self, image: Tensor, gains: Gains = None) -> Tensor:
+        if torch.jit.is_tracing():  # an FFT's size would stay as it was traced
+            tables = [kernels.toolbox_mtf(gain, self.ratio) for gain in self._gains(gains)]
+            return _convolve_directly(image, np.stack(tables))
         return convolve(image, self._kernels(gains, image))
 
     def reduce_densely(self, image: Tensor, gains: Gains = None) -> Tensor:
@@ -330,3 +335,15 @@ def convolve(image: Tensor, kernel: Tensor) -> Tensor:
     response = torch.fft.rfft2(kernel, shape)
     full = torch.fft.irfft2(torch.fft.rfft2(padded, shape) * response, shape)
     return full[..., size - 1 : size - 1 + height, size - 1 : size - 1 + width]
+
+
+def _convolve_directly(image: Tensor, kernel: np.ndarray) -> Tensor:
+    """`convolve` with no FFT."""
+    bands, size, _ = kernel.shape
+    padded = pad(image, size // 2, size // 2, "replicate")
+    if bands > 1:
+        padded = padded + padded.new_zeros(bands, 1, 1)  # spreads a single band
+    taps = torch.as_tensor(kernel[:, None, ::-1, ::-1].copy(), dtype=image.dtype, device=image.device)
+    with torch.autocast(image.device.type, enabled=False):
+        result = torch.conv2d(padded.reshape(-1, bands, *padded.shape[-2:]), taps, groups=bands)
+    return result.reshape(*padded.shape[:-2], *image.shape[-2:])

@@ -2,7 +2,7 @@
 
 A product with a block of the filter's banded matrix is several times as fast on a CPU as a depthwise
 convolution, works in any floating-point type, and never drops to TF32 on a GPU. NumPy arrays go through
-compiled loops instead.
+compiled loops instead. Under a trace, as for ONNX, they are plain convolutions, which hold for any size.
 """
 
 from functools import cached_property, lru_cache
@@ -32,21 +32,28 @@ def border_indices(positions: Values, size: int, border: Border) -> Values:
         return positions.clip(0, size - 1)
     if border == "circular":
         return positions % size
-    period = max(2 * size - 2, 1) if border == "reflect" else 2 * size
+    period = 2 * size - 2 + (size == 1) if border == "reflect" else 2 * size
     folded = positions % period
-    return library_of(folded).minimum(folded, period - (border != "reflect") - folded)
+    return library_of(folded).minimum(folded, period - int(border != "reflect") - folded)
 
 
 def pad_axis(image: Tensor, dim: int, before: int, after: int, border: Border) -> Tensor:
     """Extend one axis. `symmetric` mirrors it with the edge sample repeated, and `reflect` without."""
+    size = image.shape[dim]
+    if torch.jit.is_tracing():  # the amounts may follow the image's size, so nothing is decided by them
+        return _taken(image, dim, -before, size + after, border)
     if before == after == 0:
         return image
-    size = image.shape[dim]
     head, tail = (
         image.index_select(dim, border_indices(torch.arange(*span, device=image.device), size, border))
         for span in ((-before, 0), (size, size + after))
     )
     return torch.cat([head, image, tail], dim)
+
+
+def _taken(image: Tensor, dim: int, start: int, stop: int, border: Border) -> Tensor:
+    positions = torch.arange(start, stop, device=image.device)
+    return image.index_select(dim, border_indices(positions, image.shape[dim], border))
 
 
 def pad(image: Tensor, before: int, after: int, border: Border) -> Tensor:
@@ -129,6 +136,8 @@ class Filter:
         """Filter along one axis only: -1 within each row, -2 within each column."""
         if not image.is_floating_point():
             raise TypeError(f"Filters take floating-point images, not {image.dtype}.")
+        if torch.jit.is_tracing():
+            return self._convolved(image, dim)
         matrix = self._matrix.like(image)
         span, size = matrix.shape[1], image.shape[dim]
         cells = -(-size // self.down)
@@ -147,6 +156,22 @@ class Filter:
             else:
                 result = _many_products(matrix.mT[:, None], blocks.mT).flatten(-3, -2)
         return result.narrow(dim, 0, cells * self.up)
+
+    def _convolved(self, image: Tensor, dim: int) -> Tensor:
+        """`along`, with a channel of a convolution for each band and phase."""
+        bands = len(self.table)
+        padded = _taken(image, dim, self.first, self.first + image.shape[dim] + self.length - 1, self.border)
+        if bands > 1:
+            padded = padded + padded.new_zeros(bands, 1, 1)  # spreads a single band
+        *leading, height, width = padded.shape
+        size, stride = ((1, self.length), (1, self.down)) if dim == -1 else ((self.length, 1), (self.down, 1))
+        taps = torch.as_tensor(self.table.reshape(-1, 1, *size), dtype=image.dtype, device=image.device)
+        with torch.autocast(image.device.type, enabled=False):
+            phases = torch.conv2d(padded.reshape(-1, bands, height, width), taps, stride=stride, groups=bands)
+        phases = phases.reshape(-1, self.up, *phases.shape[2:])
+        if dim == -1:
+            return phases.permute(0, 2, 3, 1).reshape(*leading, height, -1)
+        return phases.permute(0, 2, 1, 3).reshape(*leading, -1, width)
 
     @cached_property
     def _matrix(self) -> CachedTensor:

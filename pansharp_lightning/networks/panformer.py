@@ -34,10 +34,10 @@ class SwinBlock(nn.Module):
         normed, (_, height, width, _) = self.norm(features), features.shape
         query = self._windows(self.query(normed if asking is None else asking), self.head_width)
         key, value = self._windows(self.key_value(normed), self.head_width).chunk(2, 3)
-        inside = self._windows(features.new_ones(1, height, width, 1), 1).mT
+        inside = self._windows(features.new_ones(1, height, width, 1), 1).transpose(-2, -1)
         # Row i, column j is the bias for the offset from pixel i of a window to its pixel j.
         bias = self.by_offset.unfold(0, _SIDE, 1).unfold(1, _SIDE, 1).flip(0, 1).reshape(_SIDE**2, -1)
-        scores = (self.head_width**-0.5 * query) @ key.mT + bias.where(inside > 0, -torch.inf)
+        scores = (self.head_width**-0.5 * query) @ key.transpose(-2, -1) + bias.where(inside > 0, -torch.inf)
         mixed = (scores.softmax(-1).to(value.dtype) @ value).unflatten(4, (_SIDE, _SIDE))
         image = mixed.permute(0, 1, 4, 2, 5, 3, 6).flatten(5).flatten(3, 4).flatten(1, 2)
         features = features + self.out(image.narrow(1, self.shift, height).narrow(2, self.shift, width))
@@ -60,11 +60,11 @@ class Stage(nn.Module):
         self.blocks = nn.ModuleList(SwinBlock(width, head_width, shift) for shift in (0, _SIDE // 2))
 
     def forward(self, image: Tensor, other: Tensor | None = None) -> Tensor:
-        features: Tensor = self.embed(image).movedim(1, -1)
-        asking = None if other is None else self.embed(other).movedim(1, -1)
+        features: Tensor = self.embed(image).permute(0, 2, 3, 1)
+        asking = None if other is None else self.embed(other).permute(0, 2, 3, 1)
         for block in self.blocks:
             features = block(features, asking)
-        return features.movedim(-1, 1)
+        return features.permute(0, 3, 1, 2)
 
 
 class PanFormer(WindowedNetwork):

@@ -154,14 +154,18 @@ class Sharpener(nn.Module):
         @torch.no_grad()
         def local(ms: Tensor, guide: Tensor, wanted: Window) -> Tensor:
             fused = self._run(lambda *batch: [run_for(wanted, run, *batch)], ms[None], guide[None])[0][0]
-            return fused.clamp_(min=self._floor(ms.to(fused.dtype))) if self.network.non_negative else fused
+            return fused.clamp_(min=self.floor(ms.to(fused.dtype))) if self.network.non_negative else fused
 
         return WindowedFunction(local)
 
-    def _floor(self, ms: Tensor) -> Tensor:
-        """Zero, but well below any ground that is itself negative, as water can be in surface reflectance."""
+    def floor(self, ms: Tensor) -> Tensor:
+        """Where a `non_negative` network's result is cut off: zero, but well below any negative `ms`.
+
+        Water can be negative in surface reflectance.
+        """
         below = NEAR(ms).clamp(max=0)
-        return self.optics.bilinear(_DEPTH * below) if below.any() else below.new_zeros(())
+        needed = torch.jit.is_tracing() or below.any()
+        return self.optics.bilinear(_DEPTH * below) if needed else below.new_zeros(())
 
 
 def _mark_as_set(sharpener: Sharpener, _: object) -> None:

@@ -31,18 +31,18 @@ class S2Block(nn.Module):
         )
 
     def forward(self, ms: Tensor, pan: Tensor) -> Tensor:
-        pixels = ms.flatten(2).mT
-        query, key = self._heads(self.spatial, pan.flatten(2).mT)
+        pixels = ms.flatten(2).transpose(-2, -1)
+        query, key = self._heads(self.spatial, pan.flatten(2).transpose(-2, -1))
         value, other = self._heads(self.spectral, pixels)
         share = (self.head_width**0.5 / pixels.shape[1]) ** 0.5  # before the sum, which could overflow fp16
-        between_channels = ((share * value).mT @ (share * other)).softmax(-1).to(query.dtype)
+        between_channels = ((share * value).transpose(-2, -1) @ (share * other)).softmax(-1).to(query.dtype)
         mixed = F.scaled_dot_product_attention(query, key, value) * (query @ between_channels)
         pixels = pixels + self.out(mixed.transpose(1, 2).flatten(2))
-        return torch.add(pixels, self.mlp(pixels)).mT.unflatten(2, ms.shape[2:])
+        return torch.add(pixels, self.mlp(pixels)).transpose(-2, -1).view(ms.shape)
 
     def _heads(self, layer: nn.Module, pixels: Tensor) -> tuple[Tensor, ...]:
         """Two projections of the pixels, each (batch, heads, pixels, head width)."""
-        both: Tensor = layer(self.norm(pixels)).unflatten(2, (2, -1, self.head_width))
+        both: Tensor = layer(self.norm(pixels)).view(*pixels.shape[:2], 2, -1, self.head_width)
         return both.permute(2, 0, 3, 1, 4).unbind()
 
 
@@ -114,7 +114,7 @@ class U2Net(WindowedNetwork):
         for alike in by_size.values():
             for start in range(0, len(alike), _AT_ONCE):
                 some = alike[start : start + _AT_ONCE]
-                results = self._sharpen(
+                results = self.sharpen_whole(
                     torch.cat([ms[seen.pixels] for _, seen in some]),
                     torch.cat([guide[seen.scaled(ratio).pixels] for _, seen in some]),
                 )
@@ -122,7 +122,8 @@ class U2Net(WindowedNetwork):
                     fused[core.scaled(ratio).pixels] = result[core.within(seen).scaled(ratio).pixels]
         return fused
 
-    def _sharpen(self, ms: Tensor, guide: Tensor) -> Tensor:
+    def sharpen_whole(self, ms: Tensor, guide: Tensor) -> Tensor:
+        """As `forward`, with each image of `ms` and `guide` taken as one window."""
         enlarged: Tensor = self.enlarge(ms)
         spectral, spatial = self.ms_head(_halvable(enlarged)), self.pan_head(_halvable(guide))
         kept: list[tuple[Tensor, Tensor]] = []

@@ -1,0 +1,1 @@
+"""Writing a checkpoint's network as an ONNX file."""
