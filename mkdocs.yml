@@ -26,6 +26,7 @@ nav:
       - Products: products.md
       - Learning from the scene: adaptation.md
       - Published weights: importing.md
+      - ONNX: onnx.md
       - Classical methods: methods.md
       - Sensors: sensors.md
   - Train:

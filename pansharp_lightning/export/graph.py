@@ -14,6 +14,19 @@ from pansharp_lightning.networks.windowed import WindowedNetwork
 _FLOOR_REACH = 2
 
 
+class _SizeGuard(nn.Module):
+    """The guide, or an error at run time. Some layers would crop or repeat a guide of the wrong size."""
+
+    def __init__(self, ratio: int) -> None:
+        super().__init__()
+        self.ratio = ratio
+
+    def forward(self, ms: Tensor, guide: Tensor) -> Tensor:
+        factors = {0: 1, 2: self.ratio, 3: self.ratio}
+        misfit = sum(abs(guide.shape[dim] - factor * ms.shape[dim]) for dim, factor in factors.items())
+        return guide * torch.ones(1 + misfit).reshape(1)  # ONNX has no assertion
+
+
 class Graph(nn.Module):
     """A batch in digital numbers, on the grids of `optics`, to the bands that the network sharpens."""
 
@@ -31,6 +44,7 @@ class Graph(nn.Module):
         reach = max(network.reach, _FLOOR_REACH * network.non_negative) + self.move.reach
         self.margin = reach + -reach % network.period
         """In MS pixels. Whole periods, so that a tile with its margin still starts on a window's corner."""
+        self.pan_must_be_ratio_times_the_size_of_ms = _SizeGuard(optics.ratio)  # a runtime's error names it
         self.windows: nn.Module | None = None
         """Stands in for a network that walks over its windows in Python."""
 
@@ -39,10 +53,9 @@ class Graph(nn.Module):
 
     def forward(self, ms: Tensor, guide: Tensor) -> Tensor:
         sharpener, network, ratio = self.sharpener, self.sharpener.network, self.optics.ratio
-        batch, _, height, width = ms.shape
-        guide = _of_shape(guide, [batch, network.guide_bands, ratio * height, ratio * width])
+        wanted = Window(self.mirror, self.mirror, *ms.shape[2:])
+        guide = self.pan_must_be_ratio_times_the_size_of_ms(ms, guide)
         ms, guide = self.move(ms) * self.gains[0], guide * self.gains[1]
-        wanted = Window(self.mirror, self.mirror, height, width)
         if fine := ratio * self.mirror:
             ms, guide = pad(ms, self.mirror, self.mirror, "symmetric"), pad(guide, fine, fine, "symmetric")
         fused = sharpener.ms_scaling.undo(self._run(*sharpener.normalised(ms, guide), wanted).to(ms.dtype))
@@ -66,10 +79,3 @@ class Graph(nn.Module):
 def is_of_fractions(scaling: Scaling) -> bool:
     """Whether the training data was scaled to 0..1."""
     return float((scaling.offset + scaling.scale).max()) <= 2
-
-
-def _of_shape(image: Tensor, shape: list[int]) -> Tensor:
-    """The image, or an error at run time, where some layers would crop or repeat one of another shape."""
-    for dim in (0, 2, 3):
-        image = image.reshape(*image.shape[:dim], shape[dim], *image.shape[dim + 1 :])
-    return image

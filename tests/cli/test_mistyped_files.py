@@ -15,6 +15,7 @@ HEAVY = "{'numpy', 'rasterio', 'torch', 'numba'}"
         "degrade tpyo out",
         "assess there --pan there --ms tpyo",
         "import tpyo out.ckpt --sensor wv3",
+        "export tpyo out.onnx",
     ],
 )
 def test_it_is_told_before_anything_heavy_is_imported(tmp_path, arguments):
