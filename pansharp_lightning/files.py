@@ -2,11 +2,19 @@
 
 import codecs
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from pansharp_lightning.errors import UserError
+
+_SCHEMES = "https?|ftp|s3|gs|az|oss"
+_URL = re.compile(
+    rf"(\w+\+)?({_SCHEMES})://|(/vsi\w+/\{{?/?|/)vsi(curl|s3|gs|az|adls|oss|swift)", re.IGNORECASE
+)
+_LOGIN = re.compile(rf"((?:{_SCHEMES}):/+)[^/?\s]*@", re.IGNORECASE)
+_QUERY = re.compile(rf"((?:(?:{_SCHEMES}):/|/vsicurl)[^?\n]*?)\?\S*[^\s.,:;)'\"]", re.IGNORECASE)
 
 
 def conf_dir() -> Path:
@@ -23,6 +31,16 @@ def conf_choices(group: str) -> list[str]:
 def is_plain_path(name: str) -> bool:
     """Whether it names a local file, and is not a URL or one of GDAL's ways to name a dataset."""
     return ":" not in name[2:] and not name.startswith(("/vsi", "<"))
+
+
+def is_url(name: object) -> bool:
+    """Whether it names a file on a web server or in a cloud's store, as a URL or as GDAL does."""
+    return isinstance(name, str) and bool(_URL.match(name))
+
+
+def redacted(text: str) -> str:
+    """`text` with no query and no password in any URL, since those may hold a signature."""
+    return _QUERY.sub(r"\1", _LOGIN.sub(r"\1", text))
 
 
 def files_under(root: Path, suffixes: tuple[str, ...]) -> Iterator[Path]:

@@ -12,6 +12,8 @@ from rasterio.enums import ColorInterp
 from rasterio.rpc import RPC
 
 from pansharp_lightning import __version__
+from pansharp_lightning.files import redacted
+from pansharp_lightning.rasters.asset import Stated
 from pansharp_lightning.rasters.products import safe
 
 CONVENTION_TAG = "PANSHARP_CONVENTION"
@@ -58,8 +60,11 @@ class BandInfo(NamedTuple):
         return self._replace(offset=0.0, added=0.0) if self.added else self
 
 
-def read_bands(dataset: Any, indexes: Sequence[int]) -> list[BandInfo]:
-    """The facts of the data bands. One that is labelled alpha is among them only by mistake."""
+def read_bands(dataset: Any, indexes: Sequence[int], stated: Sequence[Stated] = ()) -> list[BandInfo]:
+    """The facts of the data bands. One that is labelled alpha is among them only by mistake.
+
+    What a catalogue has `stated` of their units comes before what the file says.
+    """
     columns = (dataset.descriptions, dataset.colorinterp, dataset.scales, dataset.offsets, dataset.units)
     bands = [
         BandInfo(*(column[n - 1] for column in columns))._replace(
@@ -67,16 +72,27 @@ def read_bands(dataset: Any, indexes: Sequence[int]) -> list[BandInfo]:
         )
         for n in indexes
     ]
+    if any(own.scale is not None for own in stated):
+        bands = [_as_stated(band, own) for band, own in zip(bands, stated, strict=True)]
+    else:
+        bands = _calibrated(dataset, bands)
     return [
         band._replace(colour=ColorInterp.undefined) if band.colour == ColorInterp.alpha else band
-        for band in _calibrated(dataset, bands)
+        for band in bands
     ]
+
+
+def _as_stated(band: BandInfo, stated: Stated) -> BandInfo:
+    if stated.scale is None:
+        return band
+    added = round(stated.offset / stated.scale, 3) if stated.radiometric else 0.0
+    return band._replace(scale=stated.scale, offset=stated.offset, added=added)
 
 
 def _calibrated(dataset: Any, bands: list[BandInfo]) -> list[BandInfo]:
     """With Sentinel-2's radiometric offset: as the file itself records it, else as its product does."""
     source = next(iter(dataset.files), "")
-    alone = len(bands) == 1 and safe.band_file(PurePath(source))
+    alone = len(bands) == 1 and safe.band_file(PurePath(redacted(source)))
     if OFFSET_TAG in dataset.tags() or (alone and math.isclose(bands[0].scale * safe.QUANTIFICATION, 1)):
         return [band._replace(added=round(band.offset / (band.scale or 1), 3)) for band in bands]
     if alone and dataset.dtypes[0] in _STORED and (stated := safe.calibration(source)):

@@ -1,10 +1,11 @@
 """One raster file as an image."""
 
+import math
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 import rasterio
@@ -13,13 +14,17 @@ from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from pansharp_lightning.errors import UserError
-from pansharp_lightning.files import is_plain_path
-from pansharp_lightning.imaging.windows import Window
+from pansharp_lightning.files import is_plain_path, is_url, redacted
+from pansharp_lightning.imaging.windows import Window, spread
+from pansharp_lightning.rasters.asset import Asset, Stated
 from pansharp_lightning.rasters.grid import Grid
 from pansharp_lightning.rasters.image import Image, Nodata
 from pansharp_lightning.rasters.metadata import IMAGERY, SensorModel, read_bands
 from pansharp_lightning.rasters.products import source_name
 from pansharp_lightning.rasters.products.store import in_archive
+from pansharp_lightning.rasters.remote import Remote
+
+T = TypeVar("T")
 
 MAX_SIDE, MAX_PIXELS, MAX_BANDS = 500_000, 50_000_000_000, 1024
 """A whole WorldView-3 scene has about 45,000 PAN pixels a side."""
@@ -35,35 +40,53 @@ class Raster(Image):
         self.path = source_name(self._source)
         self._lock = threading.Lock()
         self._dataset: rasterio.DatasetReader | None = None
-        with self._opened() as dataset:
-            if dataset.count == 0 or dataset.dtypes[0].startswith("complex"):
-                raise UserError(f"{self.path} holds no bands of real numbers. Give an optical image.")
-            self.grid = Grid(dataset.height, dataset.width, dataset.transform, dataset.crs)
-            self._check_size(dataset)
-            self.files = [*dataset.files, *(str(one[0]) for one in map(in_archive, dataset.files[:1]) if one)]
-            self._alpha = _alpha_band(dataset)
-            self._indexes = [index for index in dataset.indexes if index != self._alpha]
-            self.dtype = np.result_type(*dataset.dtypes)
-            tagged = [dataset.nodatavals[index - 1] for index in self._indexes]
-            self._mixed_types = len(set(dataset.dtypes)) > 1
-            rows, cols = dataset.block_shapes[0]
-            # A VRT hides how its sources are stored.
-            self.strip_rows = rows if cols >= dataset.width or dataset.driver == "VRT" else None
-            wavelets = dataset.driver.startswith("JP2")
-            if wavelets:  # its blocks are large and slow to decode, and a window may straddle two rows
-                self.strip_rows = 2 * rows
-            self.bands = read_bands(dataset, self._indexes)
-            self.sensor_model = SensorModel(dataset.rpcs, *dataset.gcps)
-            self.tags, self.imagery_tags = dataset.tags(), dataset.tags(ns=IMAGERY)
-            header = dataset.tags(ns="ENVI") if dataset.driver == "ENVI" else {}
-            self.tags = {key: header[key] for key in _ENVI_ACQUISITION if key in header} | {**self.tags}
-            self.bits = int(dataset.tags(1, "IMAGE_STRUCTURE").get("NBITS", 0)) or None
-            flags = dataset.mask_flag_enums[0]
-            self._masked = MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags
-        self.close()
+        self._remote = Remote(self._source) if is_url(self._source) else None
+        stated = path.bands if isinstance(path, Asset) else ()
+        try:
+            own = self._use(lambda dataset: self._describe(dataset, stated))
+        finally:
+            self.close()
+        listed = [band.nodata for band in stated] or own
+        tagged = [other if value is None else value for value, other in zip(own, listed, strict=False)]
+        super().__init__(nodata, tagged, self._masked or self._alpha is not None)
+        for values, value in zip(self._nodata_values, listed, strict=False):
+            values += [] if value is None or value in values or math.isnan(value) else [value]
+
+    def _describe(self, dataset: rasterio.DatasetReader, stated: Sequence[Stated]) -> list[float | None]:
+        """Take in the header, and return each band's nodata value."""
+        if dataset.count == 0 or dataset.dtypes[0].startswith("complex"):
+            raise UserError(f"{self.path} holds no bands of real numbers. Give an optical image.")
+        self.grid = Grid(dataset.height, dataset.width, dataset.transform, dataset.crs)
+        self._check_size(dataset)
+        self.files = [redacted(name) for name in dataset.files]
+        self.files += [str(one[0]) for one in map(in_archive, dataset.files[:1]) if one]
+        self._alpha = _alpha_band(dataset)
+        self._indexes = [index for index in dataset.indexes if index != self._alpha]
+        self.dtype = np.result_type(*dataset.dtypes)
+        if stated and len(stated) not in (len(self._indexes), dataset.count):
+            raise UserError(
+                f"{self.path} has {dataset.count} band(s), but its STAC item lists {len(stated)}. "
+                "Mend the item, or give the PAN and MS rasters."
+            )
+        stated = stated[: len(self._indexes)]
+        self._mixed_types = len(set(dataset.dtypes)) > 1
+        rows, cols = dataset.block_shapes[0]
+        # A VRT hides how its sources are stored.
+        self.strip_rows = rows if cols >= dataset.width or dataset.driver == "VRT" else None
+        wavelets = dataset.driver.startswith("JP2")
+        if wavelets:  # its blocks are large and slow to decode, and a window may straddle two rows
+            self.strip_rows = 2 * rows
+        self.bands = read_bands(dataset, self._indexes, stated)
+        self.sensor_model = SensorModel(dataset.rpcs, *dataset.gcps)
+        self.tags, self.imagery_tags = dataset.tags(), dataset.tags(ns=IMAGERY)
+        header = dataset.tags(ns="ENVI") if dataset.driver == "ENVI" else {}
+        self.tags = {key: header[key] for key in _ENVI_ACQUISITION if key in header} | {**self.tags}
+        self.bits = int(dataset.tags(1, "IMAGE_STRUCTURE").get("NBITS", 0)) or None
+        flags = dataset.mask_flag_enums[0]
+        self._masked = MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags
         self.is_packed = wavelets and not self._masked
         """Whether it is JPEG 2000, and can be unpacked."""
-        super().__init__(nodata, tagged, self._masked or self._alpha is not None)
+        return [dataset.nodatavals[index - 1] for index in self._indexes]
 
     def _check_size(self, dataset: rasterio.DatasetReader) -> None:
         height, width, count = dataset.height, dataset.width, dataset.count
@@ -76,24 +99,32 @@ class Raster(Image):
 
     def stored(self, window: Window, bands: Sequence[int]) -> np.ndarray:
         indexes = [self._indexes[band] for band in bands]
-        with self._opened() as dataset:
-            if self._mixed_types:
-                return np.stack([dataset.read(n, window=window.ranges) for n in indexes]).astype(self.dtype)
-            return np.asarray(dataset.read(indexes, window=window.ranges))
+        if self._mixed_types:
+            return np.stack([self._read(n, window) for n in indexes]).astype(self.dtype)
+        return self._read(indexes, window)
+
+    def _read(self, indexes: int | list[int] | None, window: Window) -> np.ndarray:
+        return np.asarray(self._use(lambda dataset: dataset.read(indexes, window=window.ranges)))
 
     def _marked_valid(self, window: Window) -> np.ndarray:
         valid = super()._marked_valid(window)
-        with self._opened() as dataset:
-            if self._masked:
-                valid &= dataset.read_masks(1, window=window.ranges) > 0
-            if self._alpha is not None:
-                valid &= dataset.read(self._alpha, window=window.ranges) > 0
+        if self._masked:
+            valid &= self._use(lambda dataset: dataset.read_masks(1, window=window.ranges)) > 0
+        if self._alpha is not None:
+            valid &= self._read(self._alpha, window) > 0
         return valid
+
+    def glimpse(self) -> np.ndarray:
+        """Some stored values from all over the first band, for few bytes: its coarsest overview, or patches."""
+        if factors := self._use(lambda dataset: dataset.overviews(1)):
+            shape = [math.ceil(side / factors[-1]) for side in self.grid[:2]]
+            return np.ravel(self._use(lambda dataset: dataset.read(1, out_shape=shape)))
+        windows = list(spread(list(self.grid.bounds.tiles(256))))[:9]
+        return np.concatenate([self._read(1, window).ravel() for window in windows])
 
     def unpack(self, path: Path) -> None:
         """Decode the file once into a plain GeoTIFF at `path`, and read that from now on."""
-        with self._opened() as dataset:
-            count, rows = dataset.count, dataset.block_shapes[0][0]
+        count, rows = self._use(lambda dataset: (dataset.count, dataset.block_shapes[0][0]))
         height, width = self.grid[:2]
         with (
             warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning),
@@ -101,31 +132,38 @@ class Raster(Image):
             rasterio.open(path, "w", "GTiff", width, height, count, dtype=self.dtype, tiled=True) as plain,
         ):
             for top in range(0, height, rows):
-                span = (top, min(top + rows, height)), (0, width)
-                with self._opened() as dataset:
-                    values = dataset.read(window=span)
-                plain.write(values, window=span)
+                span = Window(top, 0, min(rows, height - top), width)
+                plain.write(self._read(None, span), window=span.ranges)
         self.close()
         if (
             path.stat().st_size < height * width * count * self.dtype.itemsize
         ):  # GDAL only logs a failed flush
             raise OSError("a decoded band did not reach the disk")
-        self._source, self.is_packed, self.strip_rows = str(path), False, None
+        self._source, self._remote, self.is_packed, self.strip_rows = str(path), None, False, None
 
     def close(self) -> None:
         with self._lock:
-            if self._dataset is not None:
-                self._dataset.close()
-                self._dataset = None
+            self._drop()
 
-    @contextmanager
-    def _opened(self) -> Iterator[rasterio.DatasetReader]:
+    def _drop(self) -> None:
+        if self._dataset is not None:
+            self._dataset.close()
+            self._dataset = None
+
+    def _use(self, action: Callable[[rasterio.DatasetReader], T]) -> T:
+        """What `action` makes of the open file. It may be called again if the network fails."""
+
+        def attempt() -> T:
+            if self._dataset is None:
+                with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
+                    self._dataset = self._remote.open() if self._remote else rasterio.open(self._source)
+            return action(self._dataset)
+
         with self._lock:
+            if self._remote is not None:
+                return self._remote.persist(attempt, self._drop)
             try:
-                if self._dataset is None:
-                    with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
-                        self._dataset = rasterio.open(self._source)
-                yield self._dataset
+                return attempt()
             except (RasterioError, CPLE_BaseError) as error:
                 raise self._unreadable(error) from error
 
@@ -135,7 +173,7 @@ class Raster(Image):
         while error.__cause__ is not None:
             error = error.__cause__
         return UserError(
-            f"{self.path} cannot be read ({str(error).strip().rstrip('.')}). "
+            f"{self.path} cannot be read ({redacted(str(error)).strip().rstrip('.')}). "
             "It may be truncated, damaged or not a raster: copy or download it again."
         )
 

@@ -17,6 +17,7 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.rpc import RPC
 
 from pansharp_lightning.errors import UserError
+from pansharp_lightning.files import redacted
 from pansharp_lightning.rasters.products.rpcs import same_model
 from pansharp_lightning.rasters.products.store import AGAIN, Name, Store
 
@@ -228,7 +229,7 @@ def _vrt(store: Store, image: MosaicLayout, header: Header, transform: Affine | 
 def source_name(source: str) -> str:
     """What to call one of a product's rasters in a message: for a mosaic, its metadata file."""
     if not source.startswith("<VRTDataset"):
-        return source
+        return redacted(source)
     try:
         return fromstring(source).get("name", "The VRT text")
     except SyntaxError:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 
 from pansharp_lightning.errors import UserError
+from pansharp_lightning.files import redacted
 from pansharp_lightning.rasters.products.granule import Granule, groups, guide_names, native_metres
 from pansharp_lightning.rasters.products.product import Found
 from pansharp_lightning.rasters.products.safe import ESA_PREFIX, PRODUCT_XML, BandFile, band_file, folders_of
@@ -93,7 +94,7 @@ def recognise(guide: tuple[str, ...], ms: tuple[str, ...]) -> SceneFiles | None:
     if len(files) < len(given) or len(sources) < len(native) or not set(guide_names()) <= set(sources):
         return None
     local = [str(path.absolute()) for source in (*guide, *ms) if (path := local_file(source))]
-    product = _product(Granule(f"{given[0]} (with {len(given) - 1} more)", sources), local)
+    product = _product(Granule(f"{redacted(given[0])} (with {len(given) - 1} more)", sources), local)
     if len(guide) == 1:
         return product if len({file.prefix for file in files.values()}) == 1 else None
     bands = tuple(band for band, source in native if source in ms)
