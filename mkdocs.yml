@@ -20,9 +20,11 @@ nav:
   - Glossary: glossary.md
   - Sharpen:
       - Sharpening scenes: sharpening.md
+      - An area, and a preview: areas.md
       - How inputs are read: inputs.md
       - The default method: auto.md
       - Products: products.md
+      - STAC and URLs: stac.md
       - Learning from the scene: adaptation.md
       - Published weights: importing.md
       - Classical methods: methods.md

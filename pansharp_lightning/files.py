@@ -43,6 +43,15 @@ def redacted(text: str) -> str:
     return _QUERY.sub(r"\1", _LOGIN.sub(r"\1", text))
 
 
+def require_unsigned(root: str) -> None:
+    """A run keeps its config in its folder, its checkpoints and its loggers, so that may hold no token."""
+    if redacted(root) != root:
+        raise UserError(
+            f"The URL {redacted(root)} has a query or a password, which the run would record. Save the "
+            "items to a file, and give that: the URLs in it may be signed."
+        )
+
+
 def files_under(root: Path, suffixes: tuple[str, ...]) -> Iterator[Path]:
     """The files with these endings in any letter case, through links, and without hidden ones."""
     seen = set()

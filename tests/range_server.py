@@ -52,7 +52,7 @@ class Handler(BaseHTTPRequestHandler):
         else:
             self.answer(200, file.read_bytes(), fault)
 
-    do_HEAD = do_GET  # noqa: N815
+    do_HEAD = do_GET
 
     def answer(self, status, body, fault=None, span=None):
         """`cut` and `hang` give a share of the body, and then close the connection or keep silent."""
@@ -79,8 +79,8 @@ class Server:
         self.folder, self.port, self.url = folder, port, f"http://127.0.0.1:{port}"
 
     def plan(self, **plan):
-        """From now on, demand a `token`; and let `times` requests from number `at` on, of those for paths that
-        hold `only`, end in a `fault`: a status, drop, stall, cut or hang."""
+        """From now on, demand a `token`; and let `times` requests from number `at` on, of those for paths
+        that hold `only`, end in a `fault`: a status, drop, stall, cut or hang."""
         self._post(plan)
 
     @property

@@ -4,7 +4,7 @@ import argparse
 import os
 
 from pansharp_lightning.errors import UserError
-from pansharp_lightning.files import is_plain_path
+from pansharp_lightning.files import is_plain_path, is_url, redacted
 
 
 def add_scene_arguments(parser: argparse.ArgumentParser, output: str) -> None:
@@ -13,8 +13,8 @@ def add_scene_arguments(parser: argparse.ArgumentParser, output: str) -> None:
         "paths",
         nargs="+",
         metavar="PATH",
-        help="the PAN and the MS (one file, or a file per band), or a product's folder, archive or metadata "
-        f"file; then {output}",
+        help="the PAN and the MS (one file, or a file per band), a product's folder, archive or metadata "
+        f"file, or a STAC item; then {output}",
     )
     parser.add_argument(
         "--sensor",
@@ -53,6 +53,8 @@ def scene_paths(args: argparse.Namespace) -> tuple[str, list[str] | None, str]:
     if len(args.paths) < 2:
         raise UserError(f"Give the inputs and then the output. See pansharp {args.command} --help.")
     first, *ms, out = args.paths
+    if is_url(out):
+        raise UserError(f"The output {redacted(out)} is a URL. End the command with a path on this machine.")
     require_inputs(first, *ms)
     return first, ms or None, out
 

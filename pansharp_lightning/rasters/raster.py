@@ -38,7 +38,7 @@ class Raster(Image):
     def __init__(self, path: str | Path, nodata: Nodata = "auto") -> None:
         self._source = str(path)
         self.path = source_name(self._source)
-        self._lock = threading.Lock()
+        self._lock, self._corner = threading.Lock(), (0, 0)
         self._dataset: rasterio.DatasetReader | None = None
         self._remote = Remote(self._source) if is_url(self._source) else None
         stated = path.bands if isinstance(path, Asset) else ()
@@ -97,6 +97,10 @@ class Raster(Image):
                 "damaged; if it is a mosaic, take it in parts."
             )
 
+    def crop(self, window: Window) -> None:
+        self._corner = window.moved(*self._corner)[:2]
+        self.grid, self.sensor_model = self.grid.cropped(window), self.sensor_model.from_corner(*window[:2])
+
     def stored(self, window: Window, bands: Sequence[int]) -> np.ndarray:
         indexes = [self._indexes[band] for band in bands]
         if self._mixed_types:
@@ -104,18 +108,20 @@ class Raster(Image):
         return self._read(indexes, window)
 
     def _read(self, indexes: int | list[int] | None, window: Window) -> np.ndarray:
-        return np.asarray(self._use(lambda dataset: dataset.read(indexes, window=window.ranges)))
+        ranges = window.moved(*self._corner).ranges
+        return np.asarray(self._use(lambda dataset: dataset.read(indexes, window=ranges)))
 
     def _marked_valid(self, window: Window) -> np.ndarray:
         valid = super()._marked_valid(window)
         if self._masked:
-            valid &= self._use(lambda dataset: dataset.read_masks(1, window=window.ranges)) > 0
+            ranges = window.moved(*self._corner).ranges
+            valid &= self._use(lambda dataset: dataset.read_masks(1, window=ranges)) > 0
         if self._alpha is not None:
             valid &= self._read(self._alpha, window) > 0
         return valid
 
     def glimpse(self) -> np.ndarray:
-        """Some stored values from all over the first band, for few bytes: its coarsest overview, or patches."""
+        """Stored values from all over the first band, for few bytes: its coarsest overview, or patches."""
         if factors := self._use(lambda dataset: dataset.overviews(1)):
             shape = [math.ceil(side / factors[-1]) for side in self.grid[:2]]
             return np.ravel(self._use(lambda dataset: dataset.read(1, out_shape=shape)))
@@ -131,15 +137,16 @@ class Raster(Image):
             block_cache([self], [0]),
             rasterio.open(path, "w", "GTiff", width, height, count, dtype=self.dtype, tiled=True) as plain,
         ):
-            for top in range(0, height, rows):
-                span = Window(top, 0, min(rows, height - top), width)
-                plain.write(self._read(None, span), window=span.ranges)
+            for top in range(-(self._corner[0] % rows), height, rows):
+                part = Window(top, 0, rows, width).clipped(self.grid.bounds)
+                plain.write(self._read(None, part), window=part.ranges)
         self.close()
         if (
             path.stat().st_size < height * width * count * self.dtype.itemsize
         ):  # GDAL only logs a failed flush
             raise OSError("a decoded band did not reach the disk")
         self._source, self._remote, self.is_packed, self.strip_rows = str(path), None, False, None
+        self._corner = (0, 0)
 
     def close(self) -> None:
         with self._lock:

@@ -142,7 +142,7 @@ class Remote:
             _reading.remote = None
 
     def _forget(self) -> None:
-        """GDAL caches failures and cut answers too. It drops them on closing a file that is not to be cached."""
+        """GDAL caches failures and cut answers too. It drops them as it closes a non-cached file."""
         options = {"CPL_VSIL_CURL_NON_CACHED": "/vsi", "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR"}
         with (
             rasterio.Env(**options, GDAL_HTTP_MAX_RETRY="0"),

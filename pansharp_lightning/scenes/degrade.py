@@ -14,6 +14,7 @@ from pansharp_lightning.imaging.masks import all_valid
 from pansharp_lightning.imaging.wald import degrade_valid, wald_margin
 from pansharp_lightning.imaging.windows import Window
 from pansharp_lightning.rasters.discovery.one_scene import find_scene, one_pair
+from pansharp_lightning.rasters.discovery.stac.items import StacObject
 from pansharp_lightning.rasters.encoding import Encoding
 from pansharp_lightning.rasters.grid import Grid
 from pansharp_lightning.rasters.image import Nodata
@@ -34,7 +35,7 @@ log = logging.getLogger(__name__)
 
 
 def degrade_files(
-    pan: Paths,
+    pan: Paths | StacObject,
     ms: Paths | None,
     folder: str | Path,
     sensor: SensorLike | None = None,
@@ -54,8 +55,8 @@ def degrade_files(
     three. Values may then be zero or less, so the reference is float32 too, and NaN marks invalid pixels.
 
     Args:
-        pan: The PAN's file, or a file for each band of a guide. With `ms=None`, a product, or a folder that
-            holds one pair.
+        pan: The PAN's file, or a file for each band of a guide. With `ms=None`, a product, a STAC item,
+            or a folder that holds one pair.
         ms: The MS's file, or a file for each band in order. None goes with a product.
         folder: Where to write the three files. It is made if need be.
         sensor: Anything that `load_sensor` takes; it gives the blur. The default is the sensor that is

@@ -21,7 +21,7 @@ from omegaconf import OmegaConf
 from pansharp_lightning.errors import UserError, unknown
 from pansharp_lightning.experiment.config.keys import PATH_KEYS, flatten
 from pansharp_lightning.experiment.report.indexes import describe
-from pansharp_lightning.files import conf_choices, conf_dir, read_text
+from pansharp_lightning.files import conf_choices, conf_dir, read_text, require_unsigned
 from pansharp_lightning.sensor import is_sensor_file, sensor_settings
 
 JOB_FLAG = "--job"
@@ -129,6 +129,8 @@ def prepare_overrides(arguments: Sequence[str], sweeping: bool = False) -> list[
     sweeping, prepared = sweeping or is_sweep(arguments), []
     for argument in arguments:
         key, _, value = argument.partition("=")
+        if key.lstrip("+").startswith(("dataset.root", "more_sensors")):
+            require_unsigned(value)
         if key == "sensor":
             argument = "sensor=" + ",".join(_sensor_choice(one) for one in value.strip("'\"").split(","))
         elif key == "logger" and re.fullmatch(r"\[[\w, ]+\]", value):  # Hydra would merge their keys

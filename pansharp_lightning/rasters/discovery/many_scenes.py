@@ -13,9 +13,10 @@ from pansharp_lightning.errors import UserError
 from pansharp_lightning.files import files_under
 from pansharp_lightning.rasters.discovery.pairs import LeftOut, pair_up
 from pansharp_lightning.rasters.discovery.scene_list import read_scene_list
+from pansharp_lightning.rasters.discovery.stac.scenes import scenes_among
 from pansharp_lightning.rasters.products import recognise
 from pansharp_lightning.rasters.products.search import find_products
-from pansharp_lightning.rasters.products.store import ARCHIVE_SUFFIXES, Folder, Store, is_archive
+from pansharp_lightning.rasters.products.store import ARCHIVE_SUFFIXES, Folder, Store, is_archive, local_file
 from pansharp_lightning.rasters.scene_files import SceneFiles
 from pansharp_lightning.sensor import Sensor
 
@@ -41,7 +42,36 @@ def find_scenes(root: Path, sensor: Sensor | None) -> tuple[list[SceneFiles], Le
         elif (owner := owners[own[0]]) is not None:
             scenes[owner] = replace(scenes[owner], tiles=(*scenes[owner].tiles, pair))
     scenes += _archives(root, files, scenes)
-    return _distinct(scenes, root), [(path, why) for path, why in left_out if path.absolute() not in owners]
+    scenes = with_items(scenes, files)
+    taken = {*owners, *(Path(file) for scene in scenes for file in scene.files)}
+    return _distinct(scenes, root), [(path, why) for path, why in left_out if path.absolute() not in taken]
+
+
+def with_items(scenes: Sequence[SceneFiles], files: Sequence[Path]) -> list[SceneFiles]:
+    """With what the STAC items among a folder's files add to the scenes that were found there.
+
+    Many deliveries hold an item that points back to the server. So beside other scenes, an item counts only
+    for files on this machine: those of no scene, or Sentinel-2's, whose offset nothing else may tell.
+    """
+    items = scenes_among(files)
+    if not scenes or not items:
+        return [*scenes, *items]
+    found = list(scenes)
+    owners = {
+        os.path.realpath(file): number
+        for number, scene in enumerate(scenes)
+        for file in (*scene.files, *scene.guide, *scene.ms)
+    }
+    for item in items:
+        if not item.guide or not all(map(local_file, item.guide)):
+            continue
+        if (owner := owners.get(os.path.realpath(item.guide[0]))) is None:
+            found.append(item)
+        elif item.granule and (old := found[owner]).granule:
+            files_of_both = (*old.files, *item.files)
+            found[owner] = replace(old, guide=item.guide, ms=item.ms, bands=item.bands, files=files_of_both)
+            found[owner] = replace(found[owner], granule=item.granule, tiles=())
+    return found
 
 
 def products_in(store: Store, root: Path) -> tuple[list[SceneFiles], dict[Path, int | None]]:

@@ -1,12 +1,17 @@
 """The one scene that the user points at: a PAN and its MS files, a product, or a folder that holds a pair."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from pansharp_lightning.errors import UserError
-from pansharp_lightning.rasters.discovery.many_scenes import find_scenes
+from pansharp_lightning.files import files_under
+from pansharp_lightning.rasters.asset import Asset
+from pansharp_lightning.rasters.discovery.many_scenes import find_scenes, with_items
+from pansharp_lightning.rasters.discovery.stac.items import StacObject, is_stac
+from pansharp_lightning.rasters.discovery.stac.scenes import only_scene
+from pansharp_lightning.rasters.discovery.stac.sentinel2 import with_offset_checked
 from pansharp_lightning.rasters.products import NotAProduct, open_product, recognise
 from pansharp_lightning.rasters.products.granule import group_of, groups, guide_names
 from pansharp_lightning.rasters.scene_files import SceneFiles
@@ -16,9 +21,19 @@ from pansharp_lightning.sensor import Bands, Sensor, SensorLike, named_sensor
 log = logging.getLogger(__name__)
 
 
-def find_scene(pan: Paths | SceneFiles, ms: Paths | None, sensor: SensorLike | None) -> SceneFiles:
-    """With no `ms`, `pan` is a product, a folder that holds one pair, or one of `find_scenes`."""
+def find_scene(
+    pan: Paths | StacObject | SceneFiles, ms: Paths | None, sensor: SensorLike | None
+) -> SceneFiles:
+    """With no `ms`, `pan` is a product, a STAC item, a folder with one pair, or one of `find_scenes`."""
     named = None if sensor is None else named_sensor(sensor)
+    if ms is None and isinstance(pan, list | tuple) and len(pan) == 1:
+        pan = pan[0]
+    if isinstance(pan, StacObject | Mapping):
+        if ms is not None:
+            raise UserError("A STAC item names its own MS. Give None in its place.")
+        pan = only_scene(pan)
+    elif ms is None and isinstance(pan, str | Path) and is_stac(pan):
+        pan = only_scene(pan)
     if isinstance(pan, SceneFiles):
         if pan.refusal is not None:
             raise UserError(pan.refusal)
@@ -34,6 +49,8 @@ def find_scene(pan: Paths | SceneFiles, ms: Paths | None, sensor: SensorLike | N
             scene = open_product(path)
         except NotAProduct as error:
             scene = _only_pair(Path(path), named, error)
+        if scene.granule is not None and (folder := Path(path).expanduser()).is_dir():
+            scene = with_items([scene], list(files_under(folder, (".json",))))[0]
     if scene.granule is not None and sensor is not None and not (named and group_of(named)):
         other = UserError(
             f"{scene.granule.label} is a Sentinel-2 scene, which sensor {named.name if named else sensor} "
@@ -45,12 +62,12 @@ def find_scene(pan: Paths | SceneFiles, ms: Paths | None, sensor: SensorLike | N
         return SceneFiles(pair.guide, pair.ms)
     if scene.description:
         log.info("Recognised: %s", scene.description)
-    return scene
+    return with_offset_checked(scene)
 
 
 def _only_pair(folder: Path, sensor: Sensor | None, error: UserError) -> SceneFiles:
     scenes = find_scenes(folder, sensor)[0] if folder.is_dir() else []
-    pairs = [pair for scene in scenes for pair in scene.tiles or [scene] if pair.guide and not pair.granule]
+    pairs = [pair for scene in scenes for pair in scene.tiles or [scene] if _is_pair(pair)]
     if not pairs:
         raise error
     if len(pairs) > 1:
@@ -59,6 +76,11 @@ def _only_pair(folder: Path, sensor: Sensor | None, error: UserError) -> SceneFi
             "Give the PAN and the MS of one, or a folder as the output to sharpen them all."
         )
     return pairs[0]
+
+
+def _is_pair(scene: SceneFiles) -> bool:
+    """Or an item, which tells a Sentinel-2 scene whatever its files are called."""
+    return bool(scene.guide) and (scene.granule is None or isinstance(scene.guide[0], Asset))
 
 
 def delivered_max_value(ms: Paths) -> float | None:

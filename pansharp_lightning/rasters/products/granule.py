@@ -49,6 +49,8 @@ class Granule:
     label: str
     sources: Mapping[str, str]
     """What `rasterio.open` takes, by band."""
+    offset_in_doubt: bool = False
+    """Whether its catalogue may be wrong about the radiometric offset, which the pixels must settle."""
 
     def present(self, bands: Iterable[str]) -> tuple[str, ...]:
         return tuple(band for band in bands if band in self.sources)

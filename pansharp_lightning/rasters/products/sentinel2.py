@@ -73,10 +73,10 @@ def _open(store: Store, title: Name, files: Mapping[Name, BandFile], members: Se
             )
     store.prepare(chosen.values())
     sources = {band: store.source(name) for band, name in chosen.items()}
-    return _product(Granule(store.label(title), sources), store.local(members))
+    return scene_of(Granule(store.label(title), sources), store.local(members))
 
 
-def _product(granule: Granule, files: Sequence[str]) -> SceneFiles:
+def scene_of(granule: Granule, files: Sequence[str]) -> SceneFiles:
     group = groups()[0]
     bands = granule.present(group.band_names)
     guide, ms = granule.files(granule.present(guide_names())), granule.files(bands)
@@ -94,7 +94,7 @@ def recognise(guide: tuple[str, ...], ms: tuple[str, ...]) -> SceneFiles | None:
     if len(files) < len(given) or len(sources) < len(native) or not set(guide_names()) <= set(sources):
         return None
     local = [str(path.absolute()) for source in (*guide, *ms) if (path := local_file(source))]
-    product = _product(Granule(f"{redacted(given[0])} (with {len(given) - 1} more)", sources), local)
+    product = scene_of(Granule(f"{redacted(given[0])} (with {len(given) - 1} more)", sources), local)
     if len(guide) == 1:
         return product if len({file.prefix for file in files.values()}) == 1 else None
     bands = tuple(band for band, source in native if source in ms)
