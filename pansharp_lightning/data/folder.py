@@ -22,6 +22,7 @@ from pansharp_lightning.data.splits import Part, Splitter, warn_of_shared_ground
 from pansharp_lightning.errors import UserError, require_flag, shortened
 from pansharp_lightning.files import is_url, redacted, require_unsigned
 from pansharp_lightning.imaging.windows import Window
+from pansharp_lightning.rasters.asset import Asset
 from pansharp_lightning.rasters.discovery.sensors import choose_sensor, without_empty_bands
 from pansharp_lightning.rasters.image import Image, Nodata
 from pansharp_lightning.rasters.matching import check_match
@@ -135,11 +136,19 @@ class FolderData(CachedData):
 
         scenes = zip(self.listings, self.pairs, strict=True)
         offsets = [pair.files.guide.added + pair.files.ms.added for pair in self.pairs]
-        return ({"offsets": offsets} if any(map(any, offsets)) else {}) | {
-            "scenes": [(listing.name, listing.split, pair.bands, stamps(pair)) for listing, pair in scenes],
-            "nodata": self.nodata,
-            "splitter": asdict(self._splitter),
-        }
+        assets = [one for scene in self.listings for one in scene.guide + scene.ms if isinstance(one, Asset)]
+        stated = {"offsets": offsets} if any(map(any, offsets)) else {}
+        return (
+            stated
+            | ({"assets": [repr(one.bands) for one in assets]} if assets else {})
+            | {
+                "scenes": [
+                    (listing.name, listing.split, pair.bands, stamps(pair)) for listing, pair in scenes
+                ],
+                "nodata": self.nodata,
+                "splitter": asdict(self._splitter),
+            }
+        )
 
     def _settings(self) -> dict[str, Any]:
         """Those of a cache from before `inspect` serve, if there is one and it holds the same pixels."""
@@ -216,7 +225,7 @@ def _remote_stamp(raster: Image) -> tuple[str, int, int]:
     height, width = raster.grid[:2]
     with closing(raster):
         middle = raster.stored(Window(height // 2, width // 2, 64, 64).clipped(raster.grid.bounds), [0])
-    return raster.path, height * width, zlib.crc32(middle.tobytes() + repr(raster.nodata).encode())
+    return raster.path, height * width, zlib.crc32(middle.tobytes())
 
 
 def _names(sources: tuple[str, ...], root: Path) -> str:

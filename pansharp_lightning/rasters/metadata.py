@@ -91,8 +91,8 @@ def _as_stated(band: BandInfo, stated: Stated) -> BandInfo:
 
 def _calibrated(dataset: Any, bands: list[BandInfo]) -> list[BandInfo]:
     """With Sentinel-2's radiometric offset: as the file itself records it, else as its product does."""
-    source = next(iter(dataset.files), "")
-    alone = len(bands) == 1 and safe.band_file(PurePath(redacted(source)))
+    source = redacted(next(iter(dataset.files), ""))
+    alone = len(bands) == 1 and safe.band_file(PurePath(source))
     if OFFSET_TAG in dataset.tags() or (alone and math.isclose(bands[0].scale * safe.QUANTIFICATION, 1)):
         return [band._replace(added=round(band.offset / (band.scale or 1), 3)) for band in bands]
     if alone and dataset.dtypes[0] in _STORED and (stated := safe.calibration(source)):

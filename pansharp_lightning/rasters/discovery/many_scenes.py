@@ -10,13 +10,20 @@ from functools import cache
 from pathlib import Path, PurePosixPath
 
 from pansharp_lightning.errors import UserError
-from pansharp_lightning.files import files_under
+from pansharp_lightning.files import files_under, is_url, redacted
 from pansharp_lightning.rasters.discovery.pairs import LeftOut, pair_up
 from pansharp_lightning.rasters.discovery.scene_list import read_scene_list
 from pansharp_lightning.rasters.discovery.stac.scenes import scenes_among
 from pansharp_lightning.rasters.products import recognise
 from pansharp_lightning.rasters.products.search import find_products
-from pansharp_lightning.rasters.products.store import ARCHIVE_SUFFIXES, Folder, Store, is_archive, local_file
+from pansharp_lightning.rasters.products.store import (
+    ARCHIVE_SUFFIXES,
+    Folder,
+    Store,
+    file_name,
+    is_archive,
+    local_file,
+)
 from pansharp_lightning.rasters.scene_files import SceneFiles
 from pansharp_lightning.sensor import Sensor
 
@@ -108,8 +115,9 @@ def _as_scenes(pairs: Sequence[SceneFiles], root: Path) -> list[SceneFiles]:
 
     scenes = []
     for pair in pairs:
-        known = recognise(pair.guide, pair.ms) if has_metadata(Path(pair.ms[0]).parent) else None
-        relative = Path(os.path.relpath(pair.ms[0], root))
+        remote = is_url(pair.ms[0])
+        known = recognise(pair.guide, pair.ms) if remote or has_metadata(Path(pair.ms[0]).parent) else None
+        relative = Path(file_name(pair.ms[0]) or "scene" if remote else os.path.relpath(pair.ms[0], root))
         output = _hashed(relative.stem, pair, root) if ".." in relative.parts else relative.with_suffix("")
         scene = replace(known or pair, name=pair.name, split=pair.split, origin=pair.origin)
         scenes.append(replace(scene, output_name=Path(output).as_posix()))
@@ -129,6 +137,8 @@ def _archives(root: Path, files: Sequence[Path], unpacked: Sequence[SceneFiles])
 def _hashed(name: str, scene: SceneFiles, root: Path) -> str:
     is_pair = scene.ms and scene.origin == Path(scene.ms[0])
     files = [os.path.relpath(file, root) for file in (scene.ms if is_pair else [str(scene.origin)])]
+    if scene.ms and is_url(scene.ms[0]):  # the same from any folder, and under any signature
+        files = [redacted(file) for file in scene.ms]
     return f"{name}-{hashlib.sha256(os.fsencode('|'.join(files))).hexdigest()[:8]}"
 
 

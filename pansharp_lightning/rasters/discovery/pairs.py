@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
+from pansharp_lightning.files import redacted
 from pansharp_lightning.rasters.scene_files import SceneFiles
 from pansharp_lightning.sensor import Band, Sensor
 
@@ -33,8 +34,11 @@ _DIMAP = re.compile(r"img_([a-z0-9]+)_(p|ms)_(\d{12})\d*_.*?(r\d+c\d+)?", re.I)
 LeftOut = list[tuple[Path, str]]
 
 
-def named_pair(name: str, guide: Sequence[Path], ms: Sequence[Path], split: str | None = None) -> SceneFiles:
-    return SceneFiles(tuple(map(str, guide)), tuple(map(str, ms)), name=name, split=split, origin=ms[0])
+def named_pair(
+    name: str, guide: Sequence[str | Path], ms: Sequence[str | Path], split: str | None = None
+) -> SceneFiles:
+    origin = Path(redacted(str(ms[0])))
+    return SceneFiles(tuple(map(str, guide)), tuple(map(str, ms)), name=name, split=split, origin=origin)
 
 
 def pair_up(root: Path, files: list[Path], sensor: Sensor | None) -> tuple[list[SceneFiles], LeftOut]:

@@ -5,7 +5,7 @@ import io
 from pathlib import Path
 
 from pansharp_lightning.errors import UserError, unknown
-from pansharp_lightning.files import read_text
+from pansharp_lightning.files import is_url, read_text, redacted
 from pansharp_lightning.rasters.discovery.pairs import MS_WORDS, PAN_WORDS, SPLIT_NAMES, named_pair
 from pansharp_lightning.rasters.scene_files import SceneFiles
 
@@ -23,9 +23,9 @@ def is_scene_list(path: Path) -> bool:
 def read_scene_list(path: Path) -> list[SceneFiles]:
     """The rows under a header of pan, ms and optionally split. Other columns are ignored.
 
-    Paths count from the list's folder, and `|` separates the files of an image that has a file per band.
+    Paths count from the list's folder, or are URLs. `|` separates the files of an image with a file per band.
     """
-    scenes: dict[tuple[Path, ...], SceneFiles] = {}
+    scenes: dict[tuple[str | Path, ...], SceneFiles] = {}
     rows = _rows(path)
     has_splits = any(cells.get("split") for _, cells in rows)
     for line, cells in rows:
@@ -36,8 +36,11 @@ def read_scene_list(path: Path) -> list[SceneFiles]:
             raise UserError(f"{where}, has no split, but other rows have. Fill in every row's, or none.")
         if has_splits and split not in SPLIT_NAMES:
             raise unknown("split", split, ("train", "val", "test"), where)
-        scene = named_pair(cells["ms"].split("|")[0].strip(), guide, ms, SPLIT_NAMES.get(split))
-        if scenes.setdefault(tuple(file.resolve() for file in ms), scene) is not scene:
+        scene = named_pair(redacted(cells["ms"].split("|")[0].strip()), guide, ms, SPLIT_NAMES.get(split))
+        if (
+            scenes.setdefault(tuple(f.resolve() if isinstance(f, Path) else f for f in ms), scene)
+            is not scene
+        ):
             raise UserError(f"{where}, lists {scene.name} a second time. Remove one of the two rows.")
     if not scenes:
         raise UserError(f"{path} lists no pair. Add a row for each scene under the header.")
@@ -73,11 +76,14 @@ def _column(cell: str) -> str:
     return _COLUMNS.get(cell.lower().removesuffix("path").removesuffix("file").strip(" _-"), "")
 
 
-def _files(cell: str, column: str, folder: Path, where: str) -> tuple[Path, ...]:
+def _files(cell: str, column: str, folder: Path, where: str) -> tuple[str | Path, ...]:
     if not cell:
         raise UserError(f"{where}, has no {column} file. Fill it in or remove the row.")
-    files = []
+    files: list[str | Path] = []
     for name in (part.strip() for part in cell.split("|")):
+        if is_url(name):
+            files.append(name)
+            continue
         spellings = [folder / Path(spelling).expanduser() for spelling in (name, name.replace("\\", "/"))]
         found = next((file for file in spellings if file.is_file()), None)
         if found is None:

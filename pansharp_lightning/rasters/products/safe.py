@@ -7,6 +7,7 @@ from pathlib import Path, PurePath
 from typing import NamedTuple, TypeVar
 
 from pansharp_lightning.errors import UserError
+from pansharp_lightning.files import is_url
 from pansharp_lightning.rasters.products.metadata import MetadataGroup, read_metadata
 from pansharp_lightning.rasters.products.store import (
     AGAIN,
@@ -25,7 +26,7 @@ PRODUCT_XML = re.compile(r"MTD_MSIL(1C|2A)\.xml", re.IGNORECASE)
 ESA_PREFIX = re.compile(r"T\d\d[A-Z]{3}_\d{8}T\d{6}_", re.IGNORECASE)
 DEPTH = 4
 """How many folders below the product's XML its bands lie: GRANULE, the granule, IMG_DATA and R10m."""
-QUANTIFICATION = 10_000
+QUANTIFICATION, ESA_OFFSET = 10_000, -1000
 
 _BAND = re.compile(r"(?!MSK_)(?P<prefix>(.*[-_. ])?)(?P<band>B(0[1-9]|1[0-2]|8A))(_(?P<metres>\d0)m)?", re.I)
 _RESOLUTION = re.compile(r"R(\d0)m", re.IGNORECASE)
@@ -69,6 +70,9 @@ def calibration(source: str) -> Calibration | None:
     """By the product's XML, for a band's file on disk or in an archive. None for any other raster."""
     if not (file := band_file(Name(source.replace("\\", "/")))):
         return None
+    if is_url(source):  # only its product's name can tell, as in Planetary Computer's URLs
+        product = folders_of(Name(source))[1].name
+        return Calibration(ESA_OFFSET, QUANTIFICATION) if _WITH_OFFSET.fullmatch(product) else None
     if packed := in_archive(source):
         archive, member = packed
         granule, product = folders_of(member)

@@ -8,6 +8,7 @@ from urllib.parse import unquote, urljoin, urlsplit
 from pansharp_lightning.errors import UserError
 from pansharp_lightning.files import is_url, redacted
 from pansharp_lightning.rasters.discovery.stac.items import Item, Json, link, mapping
+from pansharp_lightning.rasters.products.store import file_name
 from pansharp_lightning.rasters.remote import setting
 
 _WEB = re.compile("https?://", re.IGNORECASE)
@@ -22,6 +23,9 @@ def source_of(asset: Json, item: Item) -> str:
     sources = [_resolved(href, item) for href in hrefs]
     if is_url(item.location):  # a server has no say over this machine's files
         sources = [source for source in sources if _SCHEME.match(source)]
+    elif item.location and item.id:  # the USGS delivers an item beside the files, with the server's hrefs
+        names = [name for name in map(file_name, hrefs) if name.startswith(f"{item.id}_")]
+        sources += filter(os.path.exists, (str(Path(item.location).with_name(name)) for name in names))
     usable = [source for source in sources if is_url(source) or not _SCHEME.match(source)]
     if not usable:
         raise UserError(

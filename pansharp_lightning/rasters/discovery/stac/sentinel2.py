@@ -19,7 +19,7 @@ from pansharp_lightning.rasters.discovery.stac.assets import Band, Layer
 from pansharp_lightning.rasters.discovery.stac.hrefs import source_of
 from pansharp_lightning.rasters.discovery.stac.items import Item
 from pansharp_lightning.rasters.products.granule import Granule, native_metres
-from pansharp_lightning.rasters.products.safe import QUANTIFICATION, band_file
+from pansharp_lightning.rasters.products.safe import ESA_OFFSET, QUANTIFICATION, band_file
 from pansharp_lightning.rasters.products.sentinel2 import scene_of
 from pansharp_lightning.rasters.products.store import Name, file_name
 from pansharp_lightning.rasters.raster import Raster
@@ -27,7 +27,7 @@ from pansharp_lightning.rasters.scene_files import SceneFiles
 
 log = logging.getLogger(__name__)
 
-_OFFSET, _FIRST_BASELINE, _FIRST_DAY = -0.1, 4, "2022-01-25"
+_OFFSET, _FIRST_BASELINE, _FIRST_DAY = ESA_OFFSET / QUANTIFICATION, 4, "2022-01-25"
 _FLAG = "earthsearch:boa_offset_applied"
 _COMMON = {
     **{"coastal": "B01", "blue": "B02", "green": "B03", "red": "B04", "nir": "B08", "nir08": "B8A"},

@@ -1,0 +1,214 @@
+"""Reading from a loopback server that fails in every way."""
+
+import itertools
+import logging
+import traceback
+from pathlib import Path
+
+import numpy as np
+import pytest
+import rasterio
+
+from pansharp_lightning import compose, sharpen_files
+from pansharp_lightning.cli import main
+from pansharp_lightning.data import FolderData
+from pansharp_lightning.errors import PansharpError, UserError
+from pansharp_lightning.files import redacted
+from pansharp_lightning.rasters.discovery.stac.scenes import stac_scenes
+from pansharp_lightning.rasters.raster import Raster
+from tests.commands import refusal
+from tests.imagery import write_pair, write_raster
+from tests.range_server import serving
+from tests.stac_items import at, landsat, maxar, save
+
+TOKEN = "sv=2024&sig=SECRET/SECRET%2B%3D"
+FOLDERS = itertools.count()
+
+
+@pytest.fixture(scope="module")
+def running(tmp_path_factory):
+    with serving(tmp_path_factory.mktemp("served")) as server:
+        yield server
+
+
+@pytest.fixture
+def server(running, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for key, value in {"no_proxy": "127.0.0.1", "GDAL_HTTP_RETRY_DELAY": "0.001"}.items():
+        monkeypatch.setenv(key, value)
+    running.plan()
+    return running
+
+
+@pytest.fixture
+def place(server):
+    """A folder and its URL, of which GDAL has cached nothing."""
+    name = f"scene {next(FOLDERS)}"
+    return server.folder / name, f"{server.url}/{name}"
+
+
+def sharp(source, ms=None, out="out.tif", **options):
+    sharpen_files(source, ms, out, "brovey", overwrite=True, **options)
+    with rasterio.open(out) as file:
+        return file.read()
+
+
+def noise(*shape):
+    return np.random.default_rng(0).integers(200, 2000, shape).astype(np.uint16)
+
+
+def test_a_signed_item_leaves_its_token_nowhere(server, place, caplog, capfd):
+    folder, url = place
+    path = save(folder / "item.json", maxar(folder))
+    server.plan(token=TOKEN, fault=503, at=3, times=2)
+    with caplog.at_level(logging.DEBUG, "rasterio"), caplog.at_level(logging.DEBUG, "pansharp_lightning"):
+        assert main(["sharpen", f"{url}/item.json?{TOKEN}", "sharp/", "--method", "brovey"]) == 0
+    (out,) = Path("sharp").iterdir()
+    assert out.name == "11_031311102001_103001010A705C00_sharpened.tif"
+    assert "503" in caplog.text
+    scenes = stac_scenes(f"{url}/item.json?{TOKEN}")
+    assert "SECRET" not in caplog.text + "".join(capfd.readouterr()) + repr(scenes) + str(out.read_bytes())
+    with rasterio.open(out) as file:
+        assert np.array_equal(file.read(), sharp(path))
+    assert {Path(request["path"]).name for request in server.requests} == {"item.json", "a.tif", "b.tif"}
+
+
+@pytest.mark.parametrize("only", ["item.json", "b.tif"])
+@pytest.mark.parametrize("fault", [503, 429, "drop", "cut", "stall"])
+def test_a_passing_fault_changes_nothing(server, place, monkeypatch, only, fault):
+    folder, url = place
+    monkeypatch.setenv("GDAL_HTTP_TIMEOUT", "1" if fault == "stall" else "60")
+    path = save(folder / "item.json", maxar(folder))
+    server.plan(fault=fault, only=only, times=1 if fault == "stall" else 2)
+    assert np.array_equal(sharp(f"{url}/item.json"), sharp(path))
+
+
+def test_no_cut_answer_is_taken_for_pixels_a_mask_or_a_map(server, place):
+    folder, url = place
+    values, valid = noise(1, 128, 256), np.ones((128, 256), bool)
+    valid[:9] = False
+    with rasterio.open(write_raster(folder / "a.tif", values, 10), "r+") as file:
+        file.write_mask(valid)
+        file.update_tags(filler="x" * 20_000)  # so that the header takes several requests
+        transform = file.transform
+    for number, (fault, request) in enumerate(itertools.product(["cut", 500], range(6))):
+        server.plan(fault=fault, at=request, share=0.3)
+        raster = Raster(f"{url}/a.tif?try={number}")
+        read, mask = raster.read_arrays(raster.grid.bounds)
+        raster.close()
+        assert raster.grid.transform == transform
+        assert np.array_equal(mask[0], valid)
+        assert np.array_equal(read, values * valid)
+
+
+@pytest.mark.parametrize(
+    ("fault", "message", "status"),
+    [(503, "keeps answering HTTP 503", 1), ("cut", "after 2 tries", 1), (403, "signature has expired", 2)],
+)
+def test_a_lasting_fault_leaves_no_output_and_no_token(
+    server, place, monkeypatch, caplog, fault, message, status
+):
+    folder, url = place
+    monkeypatch.setenv("GDAL_HTTP_MAX_RETRY", "1")
+    write_raster(folder / "pan.tif", noise(1, 512, 512), 1, tiled=True)
+    write_raster(folder / "ms.tif", noise(3, 128, 128), 4)
+    pan, ms = (f"{url}/{name}.tif?{TOKEN}" for name in ("pan", "ms"))
+    sharp(f"{url}/pan.tif?first", ms, out="whole.tif")
+    last = sum("pan" in request["path"] for request in server.requests) - 1
+    server.plan(fault=fault, only="pan", at=last, times=999)
+    with pytest.raises(PansharpError, match=rf"pan\.tif cannot be read.*{message}") as caught:
+        sharp(pan, ms)
+    assert caught.value.exit_status == status
+    assert "SECRET" not in "".join(traceback.format_exception(caught.value)) + caplog.text
+    assert [path.name for path in Path().iterdir()] == ["whole.tif"]
+    server.plan()  # GDAL must not remember the failure
+    assert np.array_equal(sharp(pan, ms), sharp(folder / "pan.tif", folder / "ms.tif"))
+
+
+def test_an_answer_that_stops_halfway_times_out(server, place, monkeypatch):
+    folder, url = place
+    monkeypatch.setenv("GDAL_HTTP_LOW_SPEED_TIME", "1")
+    pan, ms = write_pair(folder, size=8)
+    server.plan(fault="hang", only=pan.name, at=1, share=0)
+    assert np.array_equal(sharp(f"{url}/{pan.name}?a", f"{url}/{ms.name}?a"), sharp(pan, ms))
+
+
+def test_the_users_settings_hold(server, place, monkeypatch):
+    folder, url = place
+    save(folder / "item.json", maxar(folder))
+    monkeypatch.setenv("GDAL_HTTP_HEADERS", "X-Key: mine")
+    sharp(f"{url}/item.json")
+    assert {request["headers"].get("X-Key") for request in server.requests} == {"mine"}
+    server.plan(fault=503, times=999)
+    with rasterio.Env(GDAL_HTTP_MAX_RETRY="2"), pytest.raises(PansharpError, match="503"):
+        sharp(f"{url}/item.json")
+    assert len(server.requests) == 3
+
+
+def test_a_small_area_costs_few_bytes(server, place):
+    folder, url = place
+    content = maxar(folder, "BGRN", "GE01")
+    for name, shape, pixel in (("a.tif", (1, 4096, 4096), 0.5), ("b.tif", (4, 1024, 1024), 2)):
+        write_raster(folder / name, noise(*shape), pixel, tiled=True, blockxsize=128, blockysize=128)
+    path, window = save(folder / "item.json", content), (2000, 2000, 100, 100)
+    assert np.array_equal(sharp(f"{url}/item.json", window=window), sharp(path, window=window))
+    # The fit takes 1024² PAN pixels, which touch 9² of the PAN's 32² tiles and 3² of the MS's 8².
+    needed = 2 * 128**2 * (9**2 + 4 * 3**2)
+    assert needed * 0.7 < server.bytes_sent < needed * 1.5
+
+
+def test_mistakes_show_no_token(server, place, capsys):
+    folder, url = place
+    pan, _ = write_pair(folder, size=8)
+    image, absent = f"{url}/{pan.name}?{TOKEN}", f"{url}/absent.tif?{TOKEN}"
+    for arguments, message in [
+        ([image, "out.tif"], "is not a STAC item"),
+        ([image, image], "is a URL"),
+        ([image, absent, "out.tif"], "HTTP 404"),
+        ([absent.replace("//", "//me:SECRET@"), "out.tif"], "HTTP 404"),
+        ([image, image, "out.tif"], "must be at least twice"),
+    ]:
+        said = refusal(capsys, "sharpen", *arguments)
+        assert message in said
+        assert "SECRET" not in said
+    with pytest.raises(UserError, match="Save the items to a file") as caught:
+        compose("dataset=folder", f"dataset.root={absent}")
+    assert "SECRET" not in str(caught.value)
+    assert redacted(f"No {absent}. Why? See a.tif?") == f"No {url}/absent.tif. Why? See a.tif?"
+
+
+def test_an_item_on_a_server_cannot_name_a_file_on_this_machine(server, place):
+    folder, url = place
+    save(folder / "item.json", at(maxar(Path.cwd()), Path.cwd().as_uri()))
+    with pytest.raises(UserError, match="cannot be opened"):
+        sharp(f"{url}/item.json")
+
+
+def test_a_list_of_signed_urls(server, place):
+    folder, url = place
+    pan, ms = write_pair(folder, size=8)
+    Path("list.csv").write_text(f"pan,ms\n{url}/{pan.name}?{TOKEN},{url}/{ms.name}?{TOKEN}\n")
+    server.plan(token=TOKEN)
+    assert main(["sharpen", "list.csv", "sharp", "--method", "brovey"]) == 0
+    with rasterio.open("sharp/scene_MUL_sharpened.tif") as file:
+        assert np.array_equal(file.read(), sharp(pan, ms))
+
+
+def test_a_dataset_is_cached_without_its_tokens(server, place, caplog):
+    folder, url = place
+    content = landsat(folder, "a", 96)
+
+    def caches(token):
+        root = save(Path("items.json"), [at(content, url, f"?{token}")])
+        server.plan(token=token)
+        options = {"cache_dir": "cache", "register": False, "patch_size": 16}
+        FolderData(sensor="landsat8", root=root, **options).patches()
+        return {path: path.stat().st_mtime_ns for path in Path("cache").rglob("*") if path.is_file()}
+
+    with caplog.at_level(logging.INFO, "pansharp_lightning"):
+        first = caches(TOKEN)
+    assert f"{url}/a-8.tif" in caplog.text
+    assert "SECRET" not in caplog.text + str([(path, path.read_bytes()) for path in first])
+    assert caches("sig=renewed").keys() == first.keys()
+    write_raster(folder / "a-4.tif", noise(1, 96, 96), 30)
+    assert caches("sig=changed").keys() != first.keys()
