@@ -11,7 +11,7 @@ from typing import TypeVar
 from urllib.parse import quote
 
 import rasterio
-from rasterio._err import CPLE_BaseError
+from rasterio._err import _ERROR_STACK, CPLE_BaseError, stack_errors
 from rasterio.env import get_gdal_config
 from rasterio.errors import RasterioError
 
@@ -94,12 +94,15 @@ class Remote:
         if query or isinstance(source, Asset):  # there are no sidecars to look for
             defaults["GDAL_DISABLE_READDIR_ON_OPEN"] = "EMPTY_DIR"
         self._options = {key: value for key, value in defaults.items() if get_gdal_config(key) is None}
+        if not self._name.lower().endswith((".tif", ".tiff")):
+            self._options["GDAL_NUM_THREADS"] = "1"  # JPEG 2000's threads pass on a failed block as pixels
         self._pauses = pauses()
         for name in _LOGGERS:
             logging.getLogger(name).addFilter(_overhear)
 
     def open(self) -> rasterio.DatasetReader:
-        return rasterio.open(self._path)
+        """Not by `rasterio.open`, whose own `Env` would end the stacking of errors."""
+        return rasterio.DatasetReader(self._path, sharing=False)
 
     def persist(self, attempt: Callable[[], T], close: Callable[[], None]) -> T:
         """The result of the first `attempt` in which nothing failed. `close` follows each of the others.
@@ -111,7 +114,8 @@ class Remote:
             with self._listening() as said:
                 try:
                     result = attempt()
-                    # A part of the header that did not arrive, such as the map, is only a warning to GDAL.
+                    # GDAL goes on without a part of the header that did not arrive, such as a mask or the map.
+                    said += (self.scrubbed(str(error)) for error in _ERROR_STACK.get() or ())
                     if not (fault := next(filter(_CUT_SHORT.search, said), "")):
                         return result
                 except (RasterioError, CPLE_BaseError) as error:
@@ -136,7 +140,7 @@ class Remote:
         """With our settings, and a list of the warnings that GDAL gives in this thread."""
         _reading.remote, _reading.said = self, []
         try:
-            with rasterio.Env(**self._options):
+            with rasterio.Env(**self._options), stack_errors():
                 yield _reading.said
         finally:
             _reading.remote = None
