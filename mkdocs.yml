@@ -24,6 +24,7 @@ nav:
       - How inputs are read: inputs.md
       - The default method: auto.md
       - Products: products.md
+      - STAC and URLs: stac.md
       - Learning from the scene: adaptation.md
       - Published weights: importing.md
       - ONNX: onnx.md

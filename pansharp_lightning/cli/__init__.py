@@ -11,6 +11,7 @@ from pansharp_lightning import __version__
 from pansharp_lightning.cli.console import ending_quietly_if_unread, show_notices
 from pansharp_lightning.cli.process import cleaning_up_on_sigterm, collect_garbage_rarely, keep_freed_memory
 from pansharp_lightning.errors import PansharpError, UserError, unknown
+from pansharp_lightning.files import redacted
 
 __all__ = ["main"]
 
@@ -33,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with cleaning_up_on_sigterm(), ending_quietly_if_unread():
             args.run(args)
     except PansharpError as error:
-        print(f"Error: {error}", file=sys.stderr)
+        print(f"Error: {redacted(str(error))}", file=sys.stderr)
         return error.exit_status
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)

@@ -14,6 +14,8 @@ from pansharp_lightning.imaging.optics import CONVENTIONS
 from pansharp_lightning.rasters.area import Area
 from pansharp_lightning.rasters.discovery.many_scenes import ENDING, find_scenes
 from pansharp_lightning.rasters.discovery.scene_list import is_scene_list
+from pansharp_lightning.rasters.discovery.stac.items import is_stac
+from pansharp_lightning.rasters.discovery.stac.scenes import stac_scenes
 from pansharp_lightning.rasters.scene_files import SceneFiles
 from pansharp_lightning.rasters.writer import Packing, is_finished
 from pansharp_lightning.scenes.fusing.engine import Settings
@@ -28,8 +30,11 @@ def find_many(source: str, out: str, sensor: str | None, shared: bool) -> list[S
     """The scenes, or None if `source` is to be sharpened as one. `shared`: with a shard or many devices."""
     root, is_folder = Path(source).expanduser(), out.endswith(("/", "\\")) or Path(out).is_dir()
     to_file = not is_folder and Path(out).suffix[1:3].isalpha()
-    if is_scene_list(root) and to_file:
+    if is_scene_list(root) and to_file and not is_stac(source):
         raise UserError(f"{source} lists scenes, so the output must be a folder, and {out} names a file.")
+    if not to_file and is_stac(source):
+        items = stac_scenes(source)
+        return items if items[1:] or is_folder or shared else None
     if to_file or not (is_scene_list(root) or root.is_dir()):
         return None
     scenes, unused = find_scenes(root, None if sensor is None else named_sensor(sensor))

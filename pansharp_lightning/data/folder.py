@@ -3,6 +3,7 @@
 import logging
 import os
 import re
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import asdict, dataclass
@@ -19,9 +20,11 @@ from pansharp_lightning.data.module import SENSOR_ADVICE, Prepared
 from pansharp_lightning.data.samples import Images
 from pansharp_lightning.data.splits import Part, Splitter, warn_of_shared_ground
 from pansharp_lightning.errors import UserError, require_flag, shortened
+from pansharp_lightning.files import is_url, redacted, require_unsigned
 from pansharp_lightning.imaging.windows import Window
+from pansharp_lightning.rasters.asset import Asset
 from pansharp_lightning.rasters.discovery.sensors import choose_sensor, without_empty_bands
-from pansharp_lightning.rasters.image import Nodata
+from pansharp_lightning.rasters.image import Image, Nodata
 from pansharp_lightning.rasters.matching import check_match
 from pansharp_lightning.rasters.pair import Pair, Scene
 from pansharp_lightning.rasters.pair_files import PairFiles
@@ -40,7 +43,8 @@ class FolderData(CachedData):
     `eval_size`, about how many MS pixels across a validation or test image is.
 
     Args:
-        root: A folder of PAN and MS pairs and products, a CSV file that lists pairs, or one product.
+        root: A folder of PAN and MS pairs and products, a CSV file that lists pairs, one product, or
+            a STAC ItemCollection.
         nodata: A fill value beyond what the files mark; `none`; or `auto` to find any.
         split: By `scene`, into `strips` of each scene, or `auto`: by scene from ten places on.
         val_fraction: The share of the scenes, or of each one's valid pixels, for validation.
@@ -62,24 +66,25 @@ class FolderData(CachedData):
     label = "folder"
 
     def describe(self) -> str:
-        return str(self.root)
+        return redacted(str(self.root))
 
     @cached_property
     def listings(self) -> list[SceneFiles]:
         """The files of each scene."""
         if self.root is None:
             raise UserError("dataset=folder needs dataset.root=, a folder of scenes or a CSV list of them.")
+        require_unsigned(str(self.root))
         root = Path(str(self.root)).expanduser()
-        if not root.exists():
+        if not is_url(self.root) and not root.exists():
             raise UserError(f"dataset.root {root} does not exist. Give a folder of scenes or a CSV list.")
-        listings, left_out = training_scenes(root, self.named_sensor)
+        listings, left_out = training_scenes(str(self.root) if is_url(self.root) else root, self.named_sensor)
         notes = [f"{_names((str(path),), root)}: {reason}" for path, reason in left_out]
         if not listings:
             found = (
                 f"Left out {notes[0]}{f' (and {len(notes) - 1} more)' * (len(notes) > 1)}" if notes else ""
             )
             raise UserError(
-                f"{root} holds no PAN and MS pair. {found or 'It has no raster files'}. Name the files "
+                f"{self.root} holds no PAN and MS pair. {found or 'It has no raster files'}. Name the files "
                 "alike, as in scene_PAN.tif and scene_MS.tif, or give a CSV list with the columns pan and ms."
             )
         _show("Paired", [f"{_names(pair.guide, root)} + {_names(pair.ms, root)}" for pair in listings])
@@ -125,15 +130,25 @@ class FolderData(CachedData):
             own = pair.files.scene.files  # a bzip2 archive is unpacked elsewhere each time
             names = own if len(own) == 1 and "bz" in Path(own[0]).suffix.lower() else pair.files.paths
             paths = [Path(name) for name in names if os.path.exists(name)]  # noqa: PTH110 (as local_file)
-            return [(str(path.resolve()), path.stat().st_size, path.stat().st_mtime_ns) for path in paths]
+            local = [(str(path.resolve()), path.stat().st_size, path.stat().st_mtime_ns) for path in paths]
+            rasters = pair.files.guide.rasters + pair.files.ms.rasters
+            return local + [_remote_stamp(raster) for raster in rasters if is_url(raster.path)]
 
         scenes = zip(self.listings, self.pairs, strict=True)
         offsets = [pair.files.guide.added + pair.files.ms.added for pair in self.pairs]
-        return ({"offsets": offsets} if any(map(any, offsets)) else {}) | {
-            "scenes": [(listing.name, listing.split, pair.bands, stamps(pair)) for listing, pair in scenes],
-            "nodata": self.nodata,
-            "splitter": asdict(self._splitter),
-        }
+        assets = [one for scene in self.listings for one in scene.guide + scene.ms if isinstance(one, Asset)]
+        stated = {"offsets": offsets} if any(map(any, offsets)) else {}
+        return (
+            stated
+            | ({"assets": [repr(one.bands) for one in assets]} if assets else {})
+            | {
+                "scenes": [
+                    (listing.name, listing.split, pair.bands, stamps(pair)) for listing, pair in scenes
+                ],
+                "nodata": self.nodata,
+                "splitter": asdict(self._splitter),
+            }
+        )
 
     def _settings(self) -> dict[str, Any]:
         """Those of a cache from before `inspect` serve, if there is one and it holds the same pixels."""
@@ -205,6 +220,14 @@ class FolderData(CachedData):
             yield read
 
 
+def _remote_stamp(raster: Image) -> tuple[str, int, int]:
+    """A signature changes from day to day, so a file on a server is known by its address and its middle."""
+    height, width = raster.grid[:2]
+    with closing(raster):
+        middle = raster.stored(Window(height // 2, width // 2, 64, 64).clipped(raster.grid.bounds), [0])
+    return raster.path, height * width, zlib.crc32(middle.tobytes())
+
+
 def _names(sources: tuple[str, ...], root: Path) -> str:
     folder = root if root.is_dir() else root.parent
     paths = [Path(re.sub(r"^/vsi(zip|tar)/", "", source_name(source))) for source in sources]
@@ -212,7 +235,8 @@ def _names(sources: tuple[str, ...], root: Path) -> str:
         (paths[0].relative_to(top) for top in (folder, folder.absolute()) if paths[0].is_relative_to(top)),
         paths[0],
     )
-    return f"{first}{f' (with {len(paths) - 1} more)' * (len(paths) > 1)}"
+    shown = source_name(sources[0]) if is_url(sources[0]) else first
+    return f"{shown}{f' (with {len(paths) - 1} more)' * (len(paths) > 1)}"
 
 
 def _show(title: str, lines: list[str]) -> None:

@@ -2,16 +2,20 @@
 
 import logging
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 from pansharp_lightning.errors import UserError
+from pansharp_lightning.rasters.asset import Asset
 from pansharp_lightning.rasters.discovery.many_scenes import find_scenes, products_in
 from pansharp_lightning.rasters.discovery.one_scene import one_pair
 from pansharp_lightning.rasters.discovery.pairs import LeftOut, split_of
 from pansharp_lightning.rasters.discovery.scene_list import is_scene_list
+from pansharp_lightning.rasters.discovery.stac.items import is_stac
+from pansharp_lightning.rasters.discovery.stac.scenes import stac_scenes
+from pansharp_lightning.rasters.discovery.stac.sentinel2 import with_offset_checked
 from pansharp_lightning.rasters.products import NotAProduct, open_product, sentinel2
 from pansharp_lightning.rasters.products.granule import group_of
 from pansharp_lightning.rasters.products.store import RASTER_SUFFIXES, in_archive, is_archive, open_archive
@@ -21,8 +25,12 @@ from pansharp_lightning.sensor import Sensor
 log = logging.getLogger(__name__)
 
 
-def training_scenes(root: Path, sensor: Sensor | None) -> tuple[list[SceneFiles], LeftOut]:
-    """The scenes of a folder, a list, an archive or a product's metadata file; and what was left out."""
+def training_scenes(root: str | Path, sensor: Sensor | None) -> tuple[list[SceneFiles], LeftOut]:
+    """The scenes of a folder, a list, an archive, a metadata file or STAC items; and what was left out."""
+    if is_stac(root):
+        left_out: LeftOut = []
+        return _all_pairs(stac_scenes(root), Path(), sensor, left_out), left_out
+    root = Path(root)
     if root.is_file() and sentinel2.is_metadata(root.name):
         root = root.parent
     if root.is_file() and not is_archive(root.name) and not is_scene_list(root):
@@ -37,17 +45,25 @@ def training_scenes(root: Path, sensor: Sensor | None) -> tuple[list[SceneFiles]
         return [one_pair(scene, sensor) for scene in find_scenes(root, sensor)[0]], []
     folder = root if root.is_dir() else root.parent
     found, left_out = find_scenes(root, sensor) if root.is_dir() else ([SceneFiles((), (), origin=root)], [])
-    scenes: list[SceneFiles] = []
-    for scene in _opened(found, folder, left_out):
-        try:
-            scenes += _pairs_of(scene, folder, sensor)
-        except UserError as error:
-            left_out.append((folder / scene.name, str(error).rstrip(".")))
+    scenes = _all_pairs(_opened(found, folder, left_out), folder, sensor, left_out)
     if not scenes and root.is_dir():
         with suppress(UserError):  # such as the MS's folder of a product whose PAN lies next door
             scenes = _pairs_of(replace(open_product(root), name=root.name), folder, sensor)
-    scenes, strays = _with_folder_splits(sorted(scenes, key=lambda scene: scene.name), folder)
+    scenes, strays = _with_folder_splits(scenes, folder)
     return scenes, sorted(left_out + strays)
+
+
+def _all_pairs(
+    found: Iterable[SceneFiles], root: Path, sensor: Sensor | None, left_out: LeftOut
+) -> list[SceneFiles]:
+    """In the order of their names. A scene that gives none joins `left_out`."""
+    pairs: list[SceneFiles] = []
+    for scene in map(with_offset_checked, found):  # a server's failure must not change the splits quietly
+        try:
+            pairs += _pairs_of(scene, root, sensor)
+        except UserError as error:
+            left_out.append((root / scene.name, str(error).rstrip(".")))
+    return sorted(pairs, key=lambda pair: pair.name)
 
 
 def _opened(scenes: Sequence[SceneFiles], root: Path, left_out: LeftOut) -> Iterator[SceneFiles]:
@@ -79,6 +95,8 @@ def _pairs_of(scene: SceneFiles, root: Path, sensor: Sensor | None) -> list[Scen
     """A product whose tiles all pair up gives each as a scene, so that they can go to different splits."""
     if scene.granule is not None and (sensor is None or group_of(sensor)):
         pair = one_pair(scene, sensor)
+        if isinstance(pair.ms[0], Asset):  # an item has its own name
+            return [pair]
         archive = in_archive(pair.ms[0])
         first = archive[0] / archive[1] if archive else Path(pair.ms[0]).absolute()
         if not first.is_relative_to(root.absolute()):  # unpacked elsewhere

@@ -22,6 +22,7 @@ from pansharp_lightning.experiment.config.keys import (
     is_under,
 )
 from pansharp_lightning.experiment.runs.folder import RunFolder
+from pansharp_lightning.files import is_url
 
 _OF_DEVICES = ("trainer.devices", "trainer.num_nodes", "trainer.precision")
 CHANGEABLE = (*LENGTH_KEYS, *_OF_DEVICES, *OF_HARDWARE, "dataset.root", *WITHOUT_EFFECT)
@@ -134,6 +135,7 @@ def _anchored(run: RunFolder) -> dict[str, Any]:
         key: Path(str(value))
         for key, value in flatten(config).items()
         if (key in PATH_KEYS or key.startswith("more_sensors.")) and value and not str(value).startswith("~")
+        if not is_url(value)
     }
     relative = [paths[key] for key in PATH_KEYS if key in paths and not paths[key].is_absolute()]
     # A folder that records none, or that has moved with its data, most likely lies below the right one.

@@ -10,12 +10,20 @@ from functools import cache
 from pathlib import Path, PurePosixPath
 
 from pansharp_lightning.errors import UserError
-from pansharp_lightning.files import files_under
+from pansharp_lightning.files import files_under, is_url, redacted
 from pansharp_lightning.rasters.discovery.pairs import LeftOut, pair_up
 from pansharp_lightning.rasters.discovery.scene_list import read_scene_list
+from pansharp_lightning.rasters.discovery.stac.scenes import scenes_among
 from pansharp_lightning.rasters.products import recognise
 from pansharp_lightning.rasters.products.search import find_products
-from pansharp_lightning.rasters.products.store import ARCHIVE_SUFFIXES, Folder, Store, is_archive
+from pansharp_lightning.rasters.products.store import (
+    ARCHIVE_SUFFIXES,
+    Folder,
+    Store,
+    file_name,
+    is_archive,
+    local_file,
+)
 from pansharp_lightning.rasters.scene_files import SceneFiles
 from pansharp_lightning.sensor import Sensor
 
@@ -41,7 +49,36 @@ def find_scenes(root: Path, sensor: Sensor | None) -> tuple[list[SceneFiles], Le
         elif (owner := owners[own[0]]) is not None:
             scenes[owner] = replace(scenes[owner], tiles=(*scenes[owner].tiles, pair))
     scenes += _archives(root, files, scenes)
-    return _distinct(scenes, root), [(path, why) for path, why in left_out if path.absolute() not in owners]
+    scenes = with_items(scenes, files)
+    taken = {*owners, *(Path(file) for scene in scenes for file in scene.files)}
+    return _distinct(scenes, root), [(path, why) for path, why in left_out if path.absolute() not in taken]
+
+
+def with_items(scenes: Sequence[SceneFiles], files: Sequence[Path]) -> list[SceneFiles]:
+    """With what the STAC items among a folder's files add to the scenes that were found there.
+
+    Many deliveries hold an item that points back to the server. So beside other scenes, an item counts only
+    for files on this machine: those of no scene, or Sentinel-2's, whose offset nothing else may tell.
+    """
+    items = scenes_among(files)
+    if not scenes or not items:
+        return [*scenes, *items]
+    found = list(scenes)
+    owners = {
+        os.path.realpath(file): number
+        for number, scene in enumerate(scenes)
+        for file in (*scene.files, *scene.guide, *scene.ms)
+    }
+    for item in items:
+        if not item.guide or not all(map(local_file, item.guide)):
+            continue
+        if (owner := owners.get(os.path.realpath(item.guide[0]))) is None:
+            found.append(item)
+        elif item.granule and (old := found[owner]).granule:
+            files_of_both = (*old.files, *item.files)
+            found[owner] = replace(old, guide=item.guide, ms=item.ms, bands=item.bands, files=files_of_both)
+            found[owner] = replace(found[owner], granule=item.granule, tiles=())
+    return found
 
 
 def products_in(store: Store, root: Path) -> tuple[list[SceneFiles], dict[Path, int | None]]:
@@ -78,8 +115,9 @@ def _as_scenes(pairs: Sequence[SceneFiles], root: Path) -> list[SceneFiles]:
 
     scenes = []
     for pair in pairs:
-        known = recognise(pair.guide, pair.ms) if has_metadata(Path(pair.ms[0]).parent) else None
-        relative = Path(os.path.relpath(pair.ms[0], root))
+        remote = is_url(pair.ms[0])
+        known = recognise(pair.guide, pair.ms) if remote or has_metadata(Path(pair.ms[0]).parent) else None
+        relative = Path(file_name(pair.ms[0]) or "scene" if remote else os.path.relpath(pair.ms[0], root))
         output = _hashed(relative.stem, pair, root) if ".." in relative.parts else relative.with_suffix("")
         scene = replace(known or pair, name=pair.name, split=pair.split, origin=pair.origin)
         scenes.append(replace(scene, output_name=Path(output).as_posix()))
@@ -99,6 +137,8 @@ def _archives(root: Path, files: Sequence[Path], unpacked: Sequence[SceneFiles])
 def _hashed(name: str, scene: SceneFiles, root: Path) -> str:
     is_pair = scene.ms and scene.origin == Path(scene.ms[0])
     files = [os.path.relpath(file, root) for file in (scene.ms if is_pair else [str(scene.origin)])]
+    if scene.ms and is_url(scene.ms[0]):  # the same from any folder, and under any signature
+        files = [redacted(file) for file in scene.ms]
     return f"{name}-{hashlib.sha256(os.fsencode('|'.join(files))).hexdigest()[:8]}"
 
 

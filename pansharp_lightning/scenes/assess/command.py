@@ -14,6 +14,7 @@ from pansharp_lightning.imaging.optics import CONVENTIONS, ToolboxOptics, make_o
 from pansharp_lightning.imaging.windows import Window
 from pansharp_lightning.rasters.array import Array
 from pansharp_lightning.rasters.discovery.one_scene import find_scene, one_pair
+from pansharp_lightning.rasters.discovery.stac.items import StacObject
 from pansharp_lightning.rasters.image import Nodata
 from pansharp_lightning.rasters.pair_files import PairFiles
 from pansharp_lightning.rasters.stack import Stack, path_names
@@ -31,8 +32,8 @@ def assess(
     fused: ImageOrPaths,
     reference: ImageOrPaths | None = None,
     *,
-    pan: ImageOrPaths | None = None,
-    ms: ImageOrPaths | None = None,
+    pan: ImageOrPaths | StacObject | None = None,
+    ms: ImageOrPaths | StacObject | None = None,
     sensor: SensorLike = "generic",
     convention: str = "area",
     border: int = 0,
@@ -52,8 +53,8 @@ def assess(
     Args:
         fused: The result to score, (bands, H, W), in the units of the reference or the MS.
         reference: The true image, (bands, H, W). Give either this, or both `pan` and `ms`.
-        pan: The PAN, (H, W), or a guide of several bands, (guide bands, H, W). A product's path is given as
-            both `pan` and `ms`.
+        pan: The PAN, (H, W), or a guide of several bands, (guide bands, H, W). A product or a STAC item is
+            given as both `pan` and `ms`.
         ms: The MS, (bands, H / ratio, W / ratio).
         sensor: Anything that `load_sensor` takes. It gives the ratio, the MTF gains and full scale. The
             default gives way to a sensor that is recognised from the files.
@@ -142,7 +143,7 @@ def _count(key: str, value: object, least: int) -> int:
 
 def _is_path(image: object) -> bool:
     paths = image if isinstance(image, list | tuple) and image else [image]
-    return all(isinstance(path, str | os.PathLike) for path in paths)
+    return all(isinstance(path, str | os.PathLike | StacObject) for path in paths)
 
 
 def _pair(pan: Any, ms: Any, request: SensorChoice, by_index: bool, nodata: Nodata) -> PairFiles:
@@ -150,7 +151,12 @@ def _pair(pan: Any, ms: Any, request: SensorChoice, by_index: bool, nodata: Noda
     ratios = {"ratio": request.ratio, "expected_ratio": stated_ratio(request.sensor)}
     if isinstance(pan, Array):
         return PairFiles.of_arrays(pan, ms, **ratios)
-    is_product = path_names(pan) == path_names(ms) and len(path_names(pan)) == 1
+    if isinstance(pan, StacObject) or isinstance(ms, StacObject):
+        if pan is not ms:
+            raise UserError("Give one STAC item as both pan and ms.")
+        is_product = True
+    else:
+        is_product = path_names(pan) == path_names(ms) and len(path_names(pan)) == 1
     scene = find_scene(pan, None if is_product else ms, request.sensor)
     return PairFiles.of(one_pair(scene, request.sensor, request.bands), nodata, by_index, **ratios)
 

@@ -11,6 +11,7 @@ from pansharp_lightning.errors import UserError
 from pansharp_lightning.lazy_torch import Device
 from pansharp_lightning.rasters.area import Area
 from pansharp_lightning.rasters.discovery.one_scene import find_scene
+from pansharp_lightning.rasters.discovery.stac.items import StacObject
 from pansharp_lightning.rasters.image import Nodata
 from pansharp_lightning.rasters.metadata import CONVENTION_TAG, OutputMetadata
 from pansharp_lightning.rasters.pair import Pair
@@ -43,7 +44,7 @@ log = logging.getLogger(__name__)
 
 
 def sharpen_files(
-    pan: Paths | SceneFiles,
+    pan: Paths | StacObject | SceneFiles,
     ms: Paths | None,
     out: str | Path,
     method: str | None = None,
@@ -84,7 +85,8 @@ def sharpen_files(
 
     Args:
         pan: The PAN's file, or a file for each band of a guide. With `ms=None`, a product (its folder,
-            archive or metadata file), or a folder that holds one pair.
+            archive or metadata file), a folder that holds one pair, or a STAC item: its path, its URL or a
+            `pystac.Item`.
         ms: The MS's file, or a file for each band in order. None goes with a product.
         out: The file to write: a GeoTIFF, unless it ends in .jp2, .png or .jpg. It gets this name
             only once it is complete.
