@@ -48,6 +48,10 @@ class Fill:
         self._known: dict[Hashable, Any] = {}
         self.values: list[float] = []
         """Those that have been found so far."""
+        self.compares_bands = False
+        """Whether any window so far needed all the bands, whichever were asked for."""
+        self.settled = False
+        """Set once every pixel has been seen. What no window made it ask of the whole image is then false."""
 
     def within(self, window: Window, raw: np.ndarray) -> np.ndarray | None:
         """Where a window is fill, if anywhere. `raw` holds some of its bands."""
@@ -83,6 +87,7 @@ class Fill:
             yield 0, self._holding(0, window, raw, may_be_black)
 
     def _holding(self, value: float, window: Window, raw: np.ndarray, in_collar_only: bool) -> np.ndarray:
+        self.compares_bands = True
         equal = (raw if len(raw) == self._bands else self._read(window)) == value
         every, some = equal.all(0), equal.any(0)
         # Where gaps differ by band, what all of them share is gap too.
@@ -95,7 +100,7 @@ class Fill:
     def _once(self, function: Callable[..., T], *arguments: float) -> T:
         with self._lock:
             if (key := (function.__name__, *arguments)) not in self._known:
-                self._known[key] = function(*arguments)
+                self._known[key] = not self.settled and function(*arguments)
             return self._known[key]
 
     def _blocks(self) -> Iterator[np.ndarray]:

@@ -141,6 +141,13 @@ class Image(ABC):
         tagged = list({value for values in self._nodata_values for value in values})
         return Fill(name, read, self.grid.bounds, count, self.zeros, tagged, separate=len(images) > 1)
 
+    def settle(self, bands: Sequence[int]) -> list[int]:
+        """Once all of it has been read in these bands, read no more than is asked: of the bands returned."""
+        if not (self._finds_fill and self.inspected):
+            return list(bands)
+        self._fill.settled = True
+        return sorted({*bands, *self._live}) if self._fill.compares_bands else list(bands)
+
     @property
     def fill_values(self) -> list[float]:
         """The unmarked fill that has been read so far."""

@@ -31,7 +31,7 @@ IMAGERY = "IMAGERY"
 
 _STORED = ("uint16", "int16", "uint32", "int32")  # a copy in another type has probably been rescaled
 # These tell of the input's pixels, grid or encoding. rasterio keeps the last two names for itself.
-_NOT_INHERITED = re.compile(
+NOT_INHERITED = re.compile(
     r"(PANSHARP|STATISTICS|NITF|NETCDF|OVR|EXIF_(PIXEL|FOCALPLANE)).*"
     r"|TIFFTAG_(SOFTWARE|[XY]?RESOLUTION|M[AI][XN]SAMPLE).*|COMPRESSION.*|NBITS|LAYER_TYPE"
     r"|AREA_OR_POINT|.*(NODATA|_?FILL_?VALUE|MISSING_VALUE|IGNORE_VALUE).*|.*#.*|BIDX|NS",
@@ -138,7 +138,7 @@ class OutputMetadata:
         sources = [self.inherited, *(Inherited(band.tags, band.imagery_tags) for band in self.bands)]
         for index, (plain, imagery) in enumerate(sources):  # 0 is the dataset
             for domain, tags in ((None, {**imagery, **plain} if to_be_copied else plain), (IMAGERY, imagery)):
-                if kept := {key: value for key, value in tags.items() if not _NOT_INHERITED.fullmatch(key)}:
+                if kept := {key: value for key, value in tags.items() if not NOT_INHERITED.fullmatch(key)}:
                     dataset.update_tags(index, domain, **kept)
         if self.sensor_model.rpcs is not None:
             dataset.rpcs = self.sensor_model.rpcs

@@ -74,6 +74,14 @@ def read_on(
     return values, valid[:, row_index, _holding(cols, raster.grid.width) - source.col]
 
 
+def read_from(source: Grid, grid: Grid, window: Window) -> Window:
+    """The most of a raster on `source` that `read_on` reads for this window."""
+    if (offset := source.offset_of(grid)) is not None:
+        return window.moved(*offset)
+    top, left, bottom, right = map(math.floor, source.footprint(grid.cropped(window)))
+    return Window(top, left, bottom - top + 2, right - left + 2).grown(_RADIUS + _FILL + 1)
+
+
 def _centres(source: Grid, grid: Grid, window: Window, ratio: int) -> tuple[np.ndarray, np.ndarray]:
     """Where on `source` the window's pixel centres lie, as arrays that broadcast to its shape."""
     rows = window.row + (np.arange(window.height * ratio) + 0.5) / ratio

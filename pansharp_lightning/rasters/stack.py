@@ -17,7 +17,7 @@ from pansharp_lightning.rasters.placement import placing_model
 from pansharp_lightning.rasters.products import bands_by_file_name
 from pansharp_lightning.rasters.raster import Raster
 from pansharp_lightning.rasters.repeats import Original, original
-from pansharp_lightning.rasters.resample import Readable, read_on
+from pansharp_lightning.rasters.resample import Readable, read_from, read_on
 from pansharp_lightning.sensor import Sensor
 
 Paths = str | Path | Sequence[str | Path]
@@ -163,6 +163,14 @@ class Stack:
         return joined if order == bands else joined[[order.index(band) for band in bands]], reduce(
             and_, masks
         )
+
+    def reads(self, grid: Grid, window: Window) -> Window:
+        """The most of the first file that `read` reads for this window."""
+        raster, view = self.rasters[0], self._views[0]
+        needed = read_from(view.grid, grid, window)
+        if view is not raster:
+            needed = raster.grid.covered_by(view.grid.cropped(needed)).grown(2)
+        return needed.clipped(raster.grid.bounds)
 
     def close(self) -> None:
         for raster in self.rasters:

@@ -71,6 +71,14 @@ class Tiler:
             guide = fill_invalid(guide, mask, FILL_REACH * ratio, self._levels[1])
         return Cut(Tile(ms, guide, counted), core, core_mask)
 
+    def reads(self, window: Window) -> list[Window]:
+        """The most of the scene that `cut` reads for this window."""
+        rows, cols = (
+            self._spans(start, stop, size, self.reach + FILL_REACH)[0]
+            for (start, stop), size in zip(window.ranges, self.scene.bounds[2:], strict=True)
+        )
+        return [Window(r.start, c.start, len(r), len(c)) for r in rows for c in cols]
+
     def _read(self, window: Window, margin: int) -> tuple[PairData, Window]:
         (rows, row), (cols, col) = (
             self._spans(start, stop, size, margin)

@@ -88,6 +88,19 @@ class Aligned:
             for bands in [(whole == offset).all(1).nonzero()[:, 0]]
         ]
 
+    @property
+    def reach(self) -> int:
+        """How many MS pixels beyond a window `read` may look."""
+        if self._warp is None:
+            own = max(max(map(abs, offset)) + 2 * move.reach + 1 for _, offset, move in self._groups)
+        else:  # beyond its nodes the field goes on straight, so it is greatest at a node or at the edge
+            field, (rows, cols) = self._warp.field, self._warp.field.lattice()
+            height, width = self._own_bounds[2:]
+            rows = torch.cat([rows, rows.new_tensor([[0], [height]])])
+            cols = torch.cat([cols, cols.new_tensor([[0, width]])], 1)
+            own = math.ceil(field.at(rows, cols).abs().max()) + 2 * RADIUS + 4 + self._slack
+        return math.ceil(own * self._mask_ratio / self.ratio)
+
     def read(self, window: Window) -> PairData:
         fine, move = window.scaled(self.ratio), self._translated if self._warp is None else self._warped
         ms, ms_mask = move(window) if self._moves_ms else self._scene.read_ms(window)

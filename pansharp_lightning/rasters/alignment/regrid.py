@@ -12,10 +12,13 @@ from torch import Tensor
 from pansharp_lightning.imaging.masks import all_valid, coarsen, fill_invalid
 from pansharp_lightning.imaging.windows import Window
 from pansharp_lightning.rasters.alignment.aligned import Alignable, Aligned, Alignment
-from pansharp_lightning.rasters.pair import PairData, Scene
+from pansharp_lightning.rasters.pair import PairData
+
+REGRID_REACH = 2
+"""How many MS pixels further than its `reach` the scene from `lined_up` may look."""
 
 
-def lined_up(scene: Alignable, alignment: Alignment, register: str) -> Scene:
+def lined_up(scene: Alignable, alignment: Alignment, register: str) -> Aligned:
     """The scene with its "ms" or its "pan" moved. Its `overlap` is the same ground, at another place."""
     ratio, (shifts, field, _) = scene.ratio, alignment
     rows, cols = ((shifts.common.round().long() + ratio // 2) % ratio - ratio // 2).tolist()

@@ -69,6 +69,57 @@ class _Sample(Iterable[Tile]):
         return self._workers.map(lambda window: function(self._tiler.cut(window).tile), self._windows)
 
 
+class Fuser:
+    """A method that has been fitted, and the scene that it reads. It has no threads, so it can be sent."""
+
+    def __init__(self, method: Fusion, local: LocalFunction, tiler: Tiler, tile: int) -> None:
+        self._method, self._local, self._tiler, self._tile = method, local, tiler, tile
+        self.scene, self.uses_torch = tiler.scene, not tiler.in_numpy
+
+    def reads(self, unit: Window) -> set[Window]:
+        """The most of the scene's MS grid that `sharpen` reads for this window."""
+        return {part for tile in unit.tiles(self._tile) for part in self._tiler.reads(self._coarse(tile))}
+
+    def _coarse(self, window: Window) -> Window:
+        return window.covering(self.scene.ratio).aligned(getattr(self._method, "period", 1))
+
+    def sharpen(self, unit: Window, rounding: Rounding | None) -> tuple[np.ndarray, np.ndarray]:
+        """The values and the mask of any window of the scene's fine grid."""
+        tiles = list(unit.tiles(self._tile))
+        if len(tiles) == 1:
+            return self._sharpen(unit, rounding)
+        values = np.empty((len(self._method.optics.sensor.bands), unit.height, unit.width), np.float32)
+        mask = np.empty((1, unit.height, unit.width), bool)
+        for tile in tiles:
+            values[tile.within(unit).pixels], mask[tile.within(unit).pixels] = self._sharpen(tile, None)
+        return values, mask
+
+    def _sharpen(self, window: Window, rounding: Rounding | None) -> tuple[np.ndarray, np.ndarray]:
+        ratio, coarse = self.scene.ratio, self._coarse(window)
+        cut: Cut = self._tiler.cut(coarse)
+        inner = window.within(coarse.scaled(ratio))
+        mask = to_numpy(cut.mask)[inner.pixels]
+        if not mask.any():
+            return np.zeros((len(cut.tile.ms), window.height, window.width), np.float32), mask
+        try:
+            return self._fused(cut, inner.moved(*cut.core.scaled(ratio)[:2]), rounding), mask
+        except FloatingPointError:
+            raise PansharpError(
+                f"The result near row {window.row}, column {window.col} is not finite. "
+                "If the inputs hold a huge fill value, name it as nodata."
+            ) from None
+
+    def _fused(self, cut: Cut, wanted: Window, rounding: Rounding | None) -> np.ndarray:
+        ms, guide, _ = cut.tile
+        if self._tiler.in_numpy:
+            assert isinstance(self._local, FittedFormula)
+            return self._local.over(ms, guide, wanted, rounding)
+        fused = run_for(cut.core, self._local, ms, guide)[wanted.pixels]
+        if not math.isfinite(fused.sum()):
+            raise FloatingPointError
+        return to_numpy(fused)
+
+
 class Engine:
     """Sharpens one scene, as a context: `fit` the method, then take its `results`.
 
@@ -95,7 +146,7 @@ class Engine:
     def fit(self) -> None:
         """Read the whole scene at least once, so that a damaged file shows before the long work starts."""
         with inference(not self._tiler.in_numpy):
-            self._local: LocalFunction = self._method.fit(self)
+            self.fuser = Fuser(self._method, self._method.fit(self), self._tiler, self._tile)
         if not self._walked:
             windows, plain = _surveyed(self._plain), self._plain
             whole = self._workers.map(lambda one: _is_whole(plain, one, plain.read(one).mask), windows)
@@ -130,45 +181,9 @@ class Engine:
 
         The values are float32, or else integers that a compiled loop has given the `rounding`.
         """
-        done = self._workers.map(lambda unit: finish(*self._sharpen_unit(unit, rounding)), self._units)
+        done = self._workers.map(lambda unit: finish(*self.fuser.sharpen(unit, rounding)), self._units)
         windows = (unit.within(self.scene.overlap) for unit in self._units)
         return zip(windows, self._progress(done, len(self._units), "Sharpening"), strict=True)
-
-    def _sharpen_unit(self, unit: Window, rounding: Rounding | None) -> tuple[np.ndarray, np.ndarray]:
-        tiles = list(unit.tiles(self._tile))
-        if len(tiles) == 1:
-            return self._sharpen(unit, rounding)
-        values = np.empty((len(self._method.optics.sensor.bands), unit.height, unit.width), np.float32)
-        mask = np.empty((1, unit.height, unit.width), bool)
-        for tile in tiles:
-            values[tile.within(unit).pixels], mask[tile.within(unit).pixels] = self._sharpen(tile, None)
-        return values, mask
-
-    def _sharpen(self, window: Window, rounding: Rounding | None) -> tuple[np.ndarray, np.ndarray]:
-        ratio = self.scene.ratio
-        coarse = window.covering(ratio).aligned(getattr(self._method, "period", 1))
-        cut: Cut = self._tiler.cut(coarse)
-        inner = window.within(coarse.scaled(ratio))
-        mask = to_numpy(cut.mask)[inner.pixels]
-        if not mask.any():
-            return np.zeros((len(cut.tile.ms), window.height, window.width), np.float32), mask
-        try:
-            return self._fused(cut, inner.moved(*cut.core.scaled(ratio)[:2]), rounding), mask
-        except FloatingPointError:
-            raise PansharpError(
-                f"The result near row {window.row}, column {window.col} is not finite. "
-                "If the inputs hold a huge fill value, name it as nodata."
-            ) from None
-
-    def _fused(self, cut: Cut, wanted: Window, rounding: Rounding | None) -> np.ndarray:
-        ms, guide, _ = cut.tile
-        if self._tiler.in_numpy:
-            assert isinstance(self._local, FittedFormula)
-            return self._local.over(ms, guide, wanted, rounding)
-        fused = run_for(cut.core, self._local, ms, guide)[wanted.pixels]
-        if not math.isfinite(fused.sum()):
-            raise FloatingPointError
-        return to_numpy(fused)
 
     def _progress(self, items: Iterator[T], total: int, title: str) -> Iterator[T]:
         if not self._settings.progress or total < 2:

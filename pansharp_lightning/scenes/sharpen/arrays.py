@@ -1,12 +1,14 @@
 """Sharpening images that are held in memory."""
 
 import math
+import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TypeVar, cast
+from typing import TYPE_CHECKING, TypeVar, cast
 
 import numpy as np
 
+from pansharp_lightning.errors import require_extra
 from pansharp_lightning.lazy_torch import Device, Tensor, torch
 from pansharp_lightning.rasters.array import Array, check_axis, with_bands_at
 from pansharp_lightning.rasters.encoding import Encoding
@@ -20,13 +22,16 @@ from pansharp_lightning.scenes.planning.plan import Plan, expected_ratio
 from pansharp_lightning.scenes.planning.request import Request, open_checkpoint
 from pansharp_lightning.sensor import Bands, SensorLike
 
+if TYPE_CHECKING:
+    from xarray import DataArray, Dataset
+
 __all__ = ["sharpen"]
 
-ArrayOrTensor = TypeVar("ArrayOrTensor", bound=np.ndarray | Tensor)
+ArrayOrTensor = TypeVar("ArrayOrTensor", bound="np.ndarray | Tensor | DataArray | Dataset")
 
 
 def sharpen(
-    pan: np.ndarray | Tensor,
+    pan: "np.ndarray | Tensor | DataArray | Dataset",
     ms: ArrayOrTensor,
     method: str | None = None,
     sensor: SensorLike | None = None,
@@ -48,10 +53,15 @@ def sharpen(
     device: str | Device = "auto",
     allow: Sequence[str] = (),
 ) -> ArrayOrTensor:
-    """Sharpen an image that is held in memory.
+    """Sharpen an image that is held in memory, or in xarray's objects.
 
     Below, r is the ratio: a whole number of at least 2, which the two shapes give. A pixel that is NaN or
     masked in either input comes out as NaN, or as `nodata` if that is a number. So does a band with no data.
+
+    `DataArray`s, or a `Dataset` of bands, are lined up by their coordinates instead, and may have their
+    dimensions in any order, with a time axis among them. Their result is of the kind and the type of `ms`, on
+    the PAN's grid, with the CRS, the band names and nodata. If either is backed by Dask, this call fits the
+    method, and the result is lazy.
 
     Args:
         pan: The PAN, (r·h, r·w), or a guide of several bands, (guide bands, r·h, r·w).
@@ -123,6 +133,11 @@ def sharpen(
         ratio,
     )
     settings = Settings(register, tile, device)
+    if _is_labelled(pan) or _is_labelled(ms):
+        require_extra("xarray", "Sharpening xarray's objects", "rioxarray")
+        from pansharp_lightning.scenes.sharpen.labelled.cubes import sharpen_cubes
+
+        return cast(ArrayOrTensor, sharpen_cubes(pan, ms, request, settings, nodata, channel_axis))
     guide, coarse = Array("pan", pan, nodata, channel_axis), Array("ms", ms, nodata, channel_axis)
     model = open_checkpoint(request)
     files = PairFiles.of_arrays(guide, coarse, ratio=ratio, expected_ratio=expected_ratio(request, model))
@@ -138,13 +153,19 @@ def sharpen(
         result[:] = fill = _fill(files, nodata)
     result = with_bands_at(result, 0, check_axis(channel_axis))
     if not isinstance(ms, np.ndarray):
-        return cast(ArrayOrTensor, torch.from_numpy(result).to(ms.device))
+        return cast(ArrayOrTensor, torch.from_numpy(result).to(cast(Tensor, ms).device))
     if np.ma.isMaskedArray(ms) or np.ma.isMaskedArray(pan):
         invalid = False if fill is None else np.isnan(result) | (result == np.float32(fill))
         return cast(
             ArrayOrTensor, np.ma.masked_array(result, invalid, fill_value=math.nan if fill is None else fill)
         )
     return cast(ArrayOrTensor, result)
+
+
+def _is_labelled(image: object) -> bool:
+    """Whoever holds one of xarray's objects has imported it."""
+    xarray = sys.modules.get("xarray")
+    return xarray is not None and isinstance(image, xarray.DataArray | xarray.Dataset)
 
 
 def _fill(files: PairFiles, nodata: Nodata) -> float:
