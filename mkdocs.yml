@@ -22,6 +22,7 @@ nav:
       - Sharpening scenes: sharpening.md
       - An area, and a preview: areas.md
       - How inputs are read: inputs.md
+      - xarray and Dask: xarray.md
       - The default method: auto.md
       - Products: products.md
       - Learning from the scene: adaptation.md

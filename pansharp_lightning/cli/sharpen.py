@@ -67,6 +67,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "cuda:0,cuda:1 runs a process on each",
     )
     add(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="run a folder of scenes on this Dask scheduler, such as tcp://node0:8786, or on that of a "
+        "scheduler file",
+    )
+    add(
         "--shard",
         type=_shard,
         metavar="I/N",
@@ -107,17 +113,21 @@ def run(args: argparse.Namespace) -> None:
     from pansharp_lightning.cli.sharpen_many import find_many, sharpen_many
     from pansharp_lightning.scenes.sharpen.files import sharpen_files
 
-    own = ("command", "run", "paths", "co", "quiet", "device", "shard")
+    own = ("command", "run", "paths", "co", "quiet", "device", "shard", "scheduler")
     options = {name: value for name, value in vars(args).items() if name not in own}
     options |= {"creation_options": dict(args.co), "progress": not args.quiet}
     devices = [device.strip() for device in args.device.split(",")]
-    shared = args.shard is not None or len(devices) > 1
+    shared = args.shard is not None or args.scheduler is not None or len(devices) > 1
+    if (
+        args.scheduler is not None and Path(source).expanduser().exists()
+    ):  # workers have other working folders
+        source = str(Path(source).expanduser().absolute())
     if jobs := None if ms else find_many(source, out, args.sensor, shared):
-        sharpen_many(jobs, Path(out), args.shard or (1, 1), devices, options)
+        sharpen_many(jobs, Path(out), args.shard or (1, 1), devices, options, args.scheduler)
     elif shared:
         raise UserError(
-            "--shard and a list of devices share out a folder or list of scenes, into a folder. "
-            "For one scene, give one device."
+            "--shard, --scheduler and a list of devices share out a folder or list of scenes, into a folder. "
+            "For one scene, leave them out and give one device."
         )
     else:
         sharpen_files(source, ms, out, **options, device=devices[0])

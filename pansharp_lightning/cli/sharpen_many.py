@@ -7,7 +7,7 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
-from pansharp_lightning.cli.sharpen_workers import Failure, SharpenTask, attempt, share_out
+from pansharp_lightning.cli.sharpen_workers import Failure, SharpenTask, attempt
 from pansharp_lightning.errors import PansharpError, UserError, shortened, unknown
 from pansharp_lightning.files import make_folder
 from pansharp_lightning.imaging.optics import CONVENTIONS
@@ -17,7 +17,6 @@ from pansharp_lightning.rasters.discovery.scene_list import is_scene_list
 from pansharp_lightning.rasters.scene_files import SceneFiles
 from pansharp_lightning.rasters.writer import Packing, is_finished
 from pansharp_lightning.scenes.fusing.engine import Settings
-from pansharp_lightning.scenes.fusing.workers import default_threads
 from pansharp_lightning.scenes.planning.request import Request, open_checkpoint
 from pansharp_lightning.sensor import named_sensor
 
@@ -53,9 +52,12 @@ def sharpen_many(
     shard: tuple[int, int],
     devices: Sequence[str],
     options: Mapping[str, Any],
+    scheduler: str | None = None,
 ) -> None:
     """`options` are those of `sharpen_files`. Raises at the end if any scene failed."""
-    _check(options, devices)
+    if scheduler is not None and devices[1:]:
+        raise UserError("With --scheduler, give one --device, which each of its workers then uses.")
+    _check(options, devices if scheduler is None else ["cpu"])  # the workers have the GPUs
     make_folder(folder, "Write the outputs elsewhere.")
     index, count = shard
     own = sorted(scenes, key=lambda scene: scene.output_name)[(index - 1) % count :: count]
@@ -63,11 +65,12 @@ def sharpen_many(
     tasks = [task for task in tasks if options["overwrite"] or not is_finished(task.out)]
     log.info("%d of %d scenes are to be sharpened.", len(tasks), len(scenes))
     outcomes: Generator[tuple[SharpenTask, Failure | None], None, None]
-    if len(devices) == 1:
+    if not tasks or (scheduler is None and len(devices) == 1):
         outcomes = ((task, attempt(task, {**options, "device": devices[0]})) for task in tasks)
     else:
-        threads = options["threads"] or max(1, default_threads() // max(1, min(len(devices), len(tasks))))
-        outcomes = share_out(tasks, devices, {**options, "threads": threads, "progress": False})
+        from pansharp_lightning.cli.sharpen_cluster import share_out
+
+        outcomes = share_out(tasks, folder, devices, options, scheduler)
     failures: dict[str, Failure] = {}
     written = 0
     with closing(outcomes):

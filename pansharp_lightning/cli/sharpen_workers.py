@@ -1,24 +1,21 @@
-"""Sharpening scenes one after another, in this process or in one for each device."""
+"""Sharpening one of many scenes, in this process or in a worker of Dask's."""
 
 import logging
-import multiprocessing
-import signal
-from collections import deque
-from collections.abc import Generator, Mapping, Sequence
-from contextlib import suppress
-from multiprocessing.connection import Connection, wait
+import tempfile
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from pansharp_lightning.cli.process import cleaning_up_on_sigterm, collect_garbage_rarely, keep_freed_memory
 from pansharp_lightning.errors import PansharpError, UserError
 from pansharp_lightning.rasters.products import NotAProduct, discard_unpacked
 from pansharp_lightning.rasters.scene_files import SceneFiles
+from pansharp_lightning.rasters.writer import is_finished, remove_leftovers
 from pansharp_lightning.scenes.sharpen.files import sharpen_files
 
-log = logging.getLogger(__name__)
-
-_PATIENCE = 30  # seconds for a worker to remove its partial files
+_ONE_SCENE = threading.Lock()  # a scene sets the process's threads, random state and GDAL's cache
 
 
 class SharpenTask(NamedTuple):
@@ -34,7 +31,7 @@ class Failure(NamedTuple):
     """Whether it is just an archive of something else."""
 
 
-class _Notice(NamedTuple):
+class Notice(NamedTuple):
     level: int
     message: str
 
@@ -52,97 +49,62 @@ def attempt(task: SharpenTask, options: Mapping[str, Any]) -> Failure | None:
     return None
 
 
-def share_out(
-    tasks: Sequence[SharpenTask], devices: Sequence[str], options: Mapping[str, Any]
-) -> Generator[tuple[SharpenTask, Failure | None], None, None]:
-    """Each device takes the next task when it is free. A process that dies is replaced."""
-    waiting = deque(tasks)
-    workers = [_Worker({**options, "device": device}) for device in devices]
-    try:
-        while True:
-            for worker in workers:
-                if worker.task is None and waiting:
-                    worker.start(waiting.popleft())
-            busy = {worker.pipe: worker for worker in workers if worker.task is not None}
-            if not busy:
-                return
-            ready = wait(list(busy))
-            for worker in (worker for pipe, worker in busy.items() if pipe in ready):
-                if outcome := worker.listen():
-                    yield outcome
-    finally:
-        for worker in workers:
-            worker.stop()
+@dataclass(frozen=True)
+class Job:
+    """What a worker is sent. It is no tuple, which Dask would look into."""
+
+    task: SharpenTask
+    folder: Path
+    """Of the outputs. The command has made it."""
+    options: Mapping[str, Any]
+    devices: Sequence[str]
+    """One for every worker, or one for each by its name."""
+    level: int
+    """Of the notices that are wanted."""
+
+    def __call__(self) -> tuple[Failure | None, list[Notice]]:
+        """It may run again, after a worker that had it was killed at any point."""
+        from distributed import get_worker
+
+        worker, out = get_worker(), self.task.out
+        if not self.folder.is_dir():  # or the result would go to that machine's own disk
+            return Failure(f"its worker does not see {self.folder}. Use a shared file system.", True), []
+        options = {**self.options, "device": self.devices[int(worker.name) if self.devices[1:] else 0]}
+        if options["threads"] is None and worker.state.nthreads > 1:
+            options["threads"] = worker.state.nthreads
+        with _ONE_SCENE, _collected(self.level) as notices, _unpacking_into(worker.local_directory):
+            remove_leftovers(out)
+            done = not options["overwrite"] and is_finished(out)
+            return None if done else attempt(self.task, options), notices
 
 
-class _Worker:
-    """A process that is started with its first task."""
-
-    pipe: Connection
-
-    def __init__(self, options: Mapping[str, Any]) -> None:
-        self.task: SharpenTask | None = None
-        self._options = options
-        self._process: multiprocessing.process.BaseProcess | None = None
-
-    def start(self, task: SharpenTask) -> None:
-        if self._process is None:
-            context = multiprocessing.get_context("spawn")  # CUDA does not survive a fork
-            self.pipe, theirs = context.Pipe()
-            process = context.Process(target=_serve, args=(theirs, self._options, log.getEffectiveLevel()))
-            process.start()
-            theirs.close()
-            self._process = process
-        self.task = task
-        with suppress(OSError):  # if it has died, listening will tell
-            self.pipe.send(task)
-
-    def listen(self) -> tuple[SharpenTask, Failure | None] | None:
-        """Take one message, and return the task and its outcome if that is what it was."""
-        task = self.task
-        assert task is not None
-        try:
-            message = self.pipe.recv()
-        except (EOFError, OSError):
-            self.task = None
-            message = Failure(f"its process ended with status {self.stop()}. It may have run out of memory.")
-        if isinstance(message, _Notice):
-            log.log(message.level, "%s: %s", task.scene.output_name, message.message)
-            return None
-        self.task = None
-        return task, message
-
-    def stop(self) -> int | None:
-        process, self._process = self._process, None
-        if process is None:
-            return None
-        if self.task is not None:
-            process.terminate()
-        self.pipe.close()
-        process.join(_PATIENCE)
-        process.kill()
-        process.join()
-        return process.exitcode
-
-
-class _Forward(logging.Handler):
-    def __init__(self, pipe: Connection) -> None:
+class _Collector(logging.Handler):
+    def __init__(self) -> None:
         super().__init__()
-        self._pipe = pipe
+        self.notices: list[Notice] = []
 
     def emit(self, record: logging.LogRecord) -> None:
-        with suppress(OSError):
-            self._pipe.send(_Notice(record.levelno, record.getMessage()))
+        self.notices.append(Notice(record.levelno, record.getMessage()))
 
 
-def _serve(pipe: Connection, options: Mapping[str, Any], level: int) -> None:
-    """Work until the other end of the pipe closes."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the parent too, which ends this process
-    logger = logging.getLogger("pansharp_lightning")
-    logger.addHandler(_Forward(pipe))
+@contextmanager
+def _collected(level: int) -> Iterator[list[Notice]]:
+    logger, collector = logging.getLogger("pansharp_lightning"), _Collector()
+    before = logger.level
+    logger.addHandler(collector)
     logger.setLevel(level)
-    keep_freed_memory()
-    collect_garbage_rarely()
-    with cleaning_up_on_sigterm(), suppress(EOFError, OSError):
-        while True:
-            pipe.send(attempt(pipe.recv(), options))
+    try:
+        yield collector.notices
+    finally:
+        logger.removeHandler(collector)
+        logger.setLevel(before)
+
+
+@contextmanager
+def _unpacking_into(folder: str) -> Iterator[None]:
+    """Dask removes the folder of a worker that was killed, and so what that had unpacked."""
+    before, tempfile.tempdir = tempfile.tempdir, folder
+    try:
+        yield
+    finally:
+        tempfile.tempdir = before

@@ -4,6 +4,7 @@ import glob
 import logging
 import os
 import shutil
+import uuid
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -119,6 +120,22 @@ def is_finished(path: Path) -> bool:
     return earlier is not None and "PANSHARP_VERSION" in earlier.tags
 
 
+def leftovers(path: Path) -> list[Path]:
+    """The hidden files and folders of the runs that are writing `path`, or were killed while they did."""
+    return sorted(path.parent.glob(f".{glob.escape(path.name)}.*.partial"))
+
+
+def remove_leftovers(path: Path) -> None:
+    """With their sidecars, and GDAL's own temporary files."""
+    for leftover in leftovers(path):
+        stem = leftover.name.removesuffix(".partial").removesuffix(".plain")
+        for part in path.parent.glob(f"{glob.escape(stem)}.*"):
+            if part.is_dir():
+                shutil.rmtree(part, ignore_errors=True)
+            else:
+                part.unlink(missing_ok=True)
+
+
 def _existing(path: Path) -> Raster | None:
     try:
         return Raster(path)
@@ -151,10 +168,9 @@ def raster_file(
 ) -> Iterator[Writer]:
     """The file gets its name only once it has been checked. With `by_band`, its bands come in turn."""
     make_folder(path.parent, "Write the output elsewhere.")
-    hidden = f".{path.name}."
-    for leftover in path.parent.glob(f"{glob.escape(hidden)}*.partial"):
+    for leftover in leftovers(path):
         log.warning("%s is left from a run that was killed, or is still going. It can be deleted.", leftover)
-    stem = f"{hidden}{os.getpid()}"
+    stem = f".{path.name}.{uuid.uuid4().hex[:8]}"  # processes on several machines may share an id
     partial, plain = path.with_name(f"{stem}.partial"), path.with_name(f"{stem}.plain.partial")
     mixed = str(packing.creation_options(encoding.dtype).get("INTERLEAVE")).upper() == "PIXEL"
     kind = format_of(path)

@@ -1,4 +1,3 @@
-import multiprocessing
 import shutil
 
 import numpy as np
@@ -7,8 +6,6 @@ import rasterio
 
 from pansharp_lightning import sharpen_files
 from pansharp_lightning.cli import main
-from pansharp_lightning.cli.sharpen_workers import SharpenTask, share_out
-from pansharp_lightning.rasters.discovery.many_scenes import find_scenes
 from tests.commands import refusal
 from tests.imagery import write_pair
 from tests.sentinel2 import band_path, write_bands, write_safe, zipped
@@ -77,17 +74,6 @@ def test_a_failing_scene_is_named_and_the_rest_go_on(scenes, tmp_path, capsys, d
     np.testing.assert_array_equal(pixels(outputs(tmp_path / "out")["b_MUL"]), pixels(tmp_path / "b.tif"))
 
 
-def test_a_process_that_dies_fails_one_scene(scenes, tmp_path):
-    tasks = [SharpenTask(one, tmp_path / f"{one.output_name}.tif") for one in find_scenes(scenes, None)[0]]
-    others = set(multiprocessing.active_children())
-    outcomes = share_out(tasks, ["cpu"], {"method": "brovey"})
-    assert next(outcomes) == (tasks[0], None)
-    (worker,) = set(multiprocessing.active_children()) - others
-    worker.kill()
-    (_, failure), last = outcomes
-    assert ("status -9" in failure.message, last) == (True, (tasks[2], None))
-
-
 def test_the_outputs_of_a_list_never_collide_nor_leave_their_folder(scenes, tmp_path):
     write_pair(tmp_path, "a", size=8, bands=3)
     shutil.copy(scenes / "b_MUL.tif", scenes / "b_MUL.tiff")
@@ -114,6 +100,7 @@ def test_mistakes_are_told_once(scenes, tmp_path, capsys):
         ([scenes, out, "--checkpoint", "none.ckpt"], "none.ckpt is not a file"),
         ([scenes, out, "--save-checkpoint", "a.ckpt"], "one scene"),
         ([scenes / "a_PAN.tif", scenes / "a_MUL.tif", out, "--device", "cpu,cpu"], "give one device"),
+        ([scenes, out, "--device", "cpu,cpu", "--scheduler", "none.json"], "give one --device"),
         ([tmp_path / "empty", out, "--shard", "1/2"], "holds no product"),
     ]:
         assert expected in refusal(capsys, "sharpen", *arguments)

@@ -99,7 +99,7 @@ class Aligned:
             rows = torch.cat([rows, rows.new_tensor([[0], [height]])])
             cols = torch.cat([cols, cols.new_tensor([[0, width]])], 1)
             own = math.ceil(field.at(rows, cols).abs().max()) + 2 * RADIUS + 4 + self._slack
-        return math.ceil(own * self._mask_ratio / self.ratio)
+        return math.ceil(own * self._mask_ratio / self.ratio) + 2  # the scene may be regridded
 
     def read(self, window: Window) -> PairData:
         fine, move = window.scaled(self.ratio), self._translated if self._warp is None else self._warped

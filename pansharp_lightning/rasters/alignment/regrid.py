@@ -14,9 +14,6 @@ from pansharp_lightning.imaging.windows import Window
 from pansharp_lightning.rasters.alignment.aligned import Alignable, Aligned, Alignment
 from pansharp_lightning.rasters.pair import PairData
 
-REGRID_REACH = 2
-"""How many MS pixels further than its `reach` the scene from `lined_up` may look."""
-
 
 def lined_up(scene: Alignable, alignment: Alignment, register: str) -> Aligned:
     """The scene with its "ms" or its "pan" moved. Its `overlap` is the same ground, at another place."""

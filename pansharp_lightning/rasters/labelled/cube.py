@@ -38,7 +38,9 @@ class Cube:
         self.yx = spatial_dims(name, first)
         for array in self.arrays:
             if array.dtype.kind not in "biuf" or not array.size:
-                raise UserError(f"{name} is {array.dtype} of shape {array.shape}, but must hold real numbers.")
+                raise UserError(
+                    f"{name} is {array.dtype} of shape {array.shape}, but must hold real numbers."
+                )
         self.band_dim = self._band_dim(channel_axis, other)
         self.further = [dim for dim in first.dims if dim not in (*self.yx, self.band_dim)]
         self.count = len(self.arrays) * (1 if self.band_dim is None else first.sizes[self.band_dim])
@@ -152,7 +154,9 @@ def _variables(name: str, data: Dataset, other: Cube | None) -> list[DataArray]:
     arrays = [one for one in data.set_coords(mappings).data_vars.values() if one.ndim >= 2]
     if other is not None:
         guide = {one.name: one for one in other.arrays}
-        arrays = [one for one in arrays if one.name not in guide or one.sizes != guide[one.name].sizes] or arrays
+        arrays = [
+            one for one in arrays if one.name not in guide or one.sizes != guide[one.name].sizes
+        ] or arrays
     if not arrays:
         raise UserError(f"{name} is a Dataset with no image among its variables.")
     for array in arrays:

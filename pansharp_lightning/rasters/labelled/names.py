@@ -39,7 +39,9 @@ def sensor_names(names: Sequence[str | None], sensor: Sensor) -> tuple[str, ...]
         return tuple(map(str, found))
     order = sensor.ms if len(names) == len(sensor.ms) else sensor.bands
     if any(found) and not _agree(found, order):
-        strange = [str(name) for name, one in zip(names, found, strict=True) if found.count(one) > 1 or not one]
+        strange = [
+            str(name) for name, one in zip(names, found, strict=True) if found.count(one) > 1 or not one
+        ]
         raise UserError(
             f"ms has {', '.join(strange)} among its bands, and sensor {sensor.name} has "
             f"{', '.join(band.name for band in sensor.ms)}. Leave out what is no band of it, or rename it."

@@ -42,6 +42,8 @@ class Fitted(NamedTuple):
     engine: Engine
     tags: dict[str, str]
     """How the result is made, for the output's metadata."""
+    moves: int
+    """How many MS pixels beyond a window of the engine's scene the pair is read, to line it up."""
 
     @property
     def has_nodata(self) -> bool:
@@ -64,6 +66,7 @@ class _Lined(NamedTuple):
     """As for an `Engine`."""
     same_ground: bool | None
     tags: dict[str, str]
+    moves: int = 0
 
 
 @contextmanager
@@ -99,7 +102,7 @@ def fitted(pair: Pair, plan: Plan, settings: Settings) -> Iterator[Fitted]:
         tile = int(settings.tile or _best_tile(plan, network, device))
         with Engine(method, tiler(method.reach), plain, tile, settings) as engine:
             engine.fit()
-            yield Fitted(plan, engine, tags)
+            yield Fitted(plan, engine, tags, lined.moves)
 
 
 def _network(plan: Plan) -> "Learned | None":
@@ -141,7 +144,9 @@ def _aligned(pair: Pair, plan: Plan, register: str, asked: bool) -> _Lined:
         return found
     log.info("%s", describe(alignment, register, plan.optics.sensor))
     scene = lined_up(pair, alignment, register)
-    return found._replace(scene=scene, plain=scene if alignment.is_far(pair.ratio) else pair)
+    return found._replace(
+        scene=scene, plain=scene if alignment.is_far(pair.ratio) else pair, moves=scene.reach
+    )
 
 
 def _as_it_is(pair: Pair, plan: Plan, cpu: str | None) -> _Lined:

@@ -35,7 +35,9 @@ def sharpen_cubes(
     line_up(guide, cube)
     pairs, lazy = list(steps(guide, cube)), guide.is_chunked or cube.is_chunked
     if pairs[1:] and request.save_checkpoint is not None:
-        raise UserError(f"save_checkpoint keeps the network of one image, and ms has {len(pairs)}. Select one.")
+        raise UserError(
+            f"save_checkpoint keeps the network of one image, and ms has {len(pairs)}. Select one."
+        )
     outcomes = [fit_frame(guide, cube, pair, request, settings, nodata, lazy) for pair in pairs]
     frames = [outcome if isinstance(outcome, Frame) else None for outcome in outcomes]
     known = sorted((frame for frame in frames if frame), key=lambda frame: frame.fuser is None)
@@ -73,7 +75,9 @@ def _shared_tags(frames: Sequence[Frame]) -> dict[str, str]:
     return {key: value for key, value in tags[0].items() if all(one.get(key) == value for one in tags)}
 
 
-def _computed(frames: Sequence[Frame | None], window: Window, render: Render, settings: Settings) -> np.ndarray:
+def _computed(
+    frames: Sequence[Frame | None], window: Window, render: Render, settings: Settings
+) -> np.ndarray:
     """(frames, bands, height, width)"""
     values = np.empty((len(frames), render.count, *window[2:]), render.encoding.dtype)
     parts = [(number, part) for number in range(len(frames)) for part in window.tiles(CHUNK)]

@@ -103,7 +103,8 @@ def fit_frame(
     guide, coarse = LabelledImage(pan, steps[0], nodata, lazy), LabelledImage(ms, steps[1], nodata, lazy)
     model = open_checkpoint(request)  # anew for each date, which may adapt it
     by_index = request.convention == "toolbox" or (
-        not pan.grid.georeferenced and ms.grid.bounds.scaled(pan.grid.width // ms.grid.width) == pan.grid.bounds
+        not pan.grid.georeferenced
+        and ms.grid.bounds.scaled(pan.grid.width // ms.grid.width) == pan.grid.bounds
     )
     when = ", ".join(f"{dim} {ms.first[dim].values[at]}" for dim, at in steps[1].items())
     if when:
@@ -115,7 +116,9 @@ def fit_frame(
         if guide.is_empty or coarse.is_empty:
             return error
         raise
-    sensor = model.model.optics.sensor if model and request.sensor is None else named_sensor(request.sensor or {})
+    sensor = (
+        model.model.optics.sensor if model and request.sensor is None else named_sensor(request.sensor or {})
+    )
     if sensor is not None:
         request = _in_terms_of(sensor, request, files)
     plan = Plan(request, model, files)
@@ -127,7 +130,9 @@ def fit_frame(
             frame.fuser, frame.moves = fit.engine.fuser, fit.moves
             frame.has_nodata, frame.tags = fit.has_nodata, fit.tags
     except NoValidPixels:
-        log.warning("pan and ms have no valid pixel in common%s, so that is all nodata.", when and f" at {when}")
+        log.warning(
+            "pan and ms have no valid pixel in common%s, so that is all nodata.", when and f" at {when}"
+        )
     if lazy:
         frame.sources = _detached(frame)
     return frame

@@ -41,7 +41,7 @@ def packed_range(ms: Cube, whole: bool) -> tuple[float, float] | None:
 def labelled(
     values: Any, pan: Cube, ms: Cube, window: Window, written: Sensor, render: Render, tags: Mapping[str, str]
 ) -> DataArray | Dataset:
-    """`values` has the MS's further dimensions, then the `written` bands, then that window of the PAN's grid."""
+    """`values` has the MS's further dimensions, the `written` bands, and that window of the PAN's grid."""
     band = "band" if ms.band_dim is None else ms.band_dim
     bands = list(written.selection)
     whole = Variable((*ms.further, band, *pan.yx), values).isel(pan.flips)
@@ -71,7 +71,8 @@ def _inherited(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
     return {
         key: value
         for key, value in attrs.items()
-        if key == OFFSET_TAG or not (key in _OF_GRID or key in NODATA_KEYS or NOT_INHERITED.fullmatch(str(key)))
+        if key == OFFSET_TAG
+        or not (key in _OF_GRID or key in NODATA_KEYS or NOT_INHERITED.fullmatch(str(key)))
     }
 
 
