@@ -97,7 +97,7 @@ def test_mistakes_are_told_once(scenes, tmp_path, capsys):
         ([scenes, out, "--shard", "0/0"], "one of N shards"),
         ([scenes, out, "--device", "cpu,gpu"], "no device 'gpu'"),
         ([scenes, out, "--method", "brovy"], "Did you mean 'brovey'"),
-        ([scenes, out, "--checkpoint", "none.ckpt"], "none.ckpt is not a file"),
+        ([scenes, out, "--checkpoint", "none.ckpt"], "none.ckpt does not exist"),
         ([scenes, out, "--save-checkpoint", "a.ckpt"], "one scene"),
         ([scenes / "a_PAN.tif", scenes / "a_MUL.tif", out, "--device", "cpu,cpu"], "give one device"),
         ([scenes, out, "--device", "cpu,cpu", "--scheduler", "none.json"], "give one --device"),

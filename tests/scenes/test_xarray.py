@@ -227,6 +227,12 @@ def test_stackstacs_corners_and_stale_attributes(tmp_path, caplog, corners, kept
     assert_same_file(result[0], of_files(paths, **GSA))
 
 
+def test_one_stack_holds_the_pan_and_the_repeated_bands():
+    pan, ms = ground(64)
+    stack = like_stackstac(np.concatenate([pan, ms.repeat(4, 1).repeat(4, 2)]), 1, ["pan", *NAMES])
+    close(sharpen(stack.sel(band="pan"), stack, **GSA)[0], sharpen(pan, ms, **GSA))
+
+
 def test_odc_stacs_dataset_with_the_pan_among_its_bands(tmp_path):
     pan, ms = ground()
     ms[:, :6] = 9

@@ -1,6 +1,7 @@
 """A DataArray or a Dataset as bands on a grid, with any further dimensions such as time."""
 
 import logging
+import re
 from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
@@ -32,8 +33,8 @@ class Cube:
     def __init__(
         self, name: str, data: DataArray | Dataset, channel_axis: int | None, other: "Cube | None" = None
     ) -> None:
-        self.name, self.data = name, data
-        self.arrays = [data] if isinstance(data, DataArray) else _variables(name, data, other)
+        self.name, self.data = name, (data := data if other is None else _without(other, data))
+        self.arrays = [data] if isinstance(data, DataArray) else _variables(name, data)
         self.first = first = self.arrays[0]
         self.yx = spatial_dims(name, first)
         for array in self.arrays:
@@ -89,7 +90,9 @@ class Cube:
 
     def _names(self) -> list[str | None]:
         if self.band_dim is None and isinstance(self.data, Dataset):
-            return [str(array.name) for array in self.arrays]
+            names = [str(array.name) for array in self.arrays]
+            numbered = all(re.fullmatch(r"band_\d+", name) for name in names)  # rioxarray's band_as_variable
+            return self.each("long_name") if numbered and all(self.each("long_name")) else list(names)
         if (labels := self.labels) is not None and all(isinstance(label, str) for label in labels):
             return [str(label) for label in labels]
         if self.count > 1 and isinstance(self.first.attrs.get("long_name"), str):
@@ -148,15 +151,22 @@ def _is_time(array: DataArray, dim: Hashable) -> bool:
     return str(dim).lower() in ("time", "t", "date", "datetime") or array[dim].dtype.kind in "mM"
 
 
-def _variables(name: str, data: Dataset, other: Cube | None) -> list[DataArray]:
-    """Those that are images, less the PAN if that was loaded along with them."""
+def _without(pan: Cube, ms: DataArray | Dataset) -> DataArray | Dataset:
+    """The MS less the PAN's bands, if they were loaded together."""
+    if any(ms.sizes.get(dim) != pan.first.sizes[dim] for dim in pan.yx):
+        return ms
+    own = {*(array.name for array in pan.arrays), *(one for one in pan.labels or () if isinstance(one, str))}
+    if isinstance(ms, Dataset):
+        return ms.drop_vars(own & set(ms.data_vars)) if set(ms.data_vars) - own else ms
+    if "band" in ms.indexes and (others := ~ms.indexes["band"].isin(own)).any():
+        return ms if others.all() else ms.isel(band=others)
+    return ms
+
+
+def _variables(name: str, data: Dataset) -> list[DataArray]:
+    """Those that are images."""
     mappings = [key for key, one in data.data_vars.items() if {"crs_wkt", "spatial_ref"} & one.attrs.keys()]
     arrays = [one for one in data.set_coords(mappings).data_vars.values() if one.ndim >= 2]
-    if other is not None:
-        guide = {one.name: one for one in other.arrays}
-        arrays = [
-            one for one in arrays if one.name not in guide or one.sizes != guide[one.name].sizes
-        ] or arrays
     if not arrays:
         raise UserError(f"{name} is a Dataset with no image among its variables.")
     for array in arrays:
