@@ -12,10 +12,10 @@ from torch import Tensor
 from pansharp_lightning.imaging.masks import all_valid, coarsen, fill_invalid
 from pansharp_lightning.imaging.windows import Window
 from pansharp_lightning.rasters.alignment.aligned import Alignable, Aligned, Alignment
-from pansharp_lightning.rasters.pair import PairData, Scene
+from pansharp_lightning.rasters.pair import PairData
 
 
-def lined_up(scene: Alignable, alignment: Alignment, register: str) -> Scene:
+def lined_up(scene: Alignable, alignment: Alignment, register: str) -> Aligned:
     """The scene with its "ms" or its "pan" moved. Its `overlap` is the same ground, at another place."""
     ratio, (shifts, field, _) = scene.ratio, alignment
     rows, cols = ((shifts.common.round().long() + ratio // 2) % ratio - ratio // 2).tolist()
