@@ -14,7 +14,7 @@ from numba.core.runtime import rtsys
 @cache
 def _sources() -> str:
     """Numba looks at a function's own file alone, and would miss a change in one that it inlines."""
-    files = sorted(Path(__file__).parent.glob("vectors.py"))
+    files = sorted(Path(__file__).parent.glob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
 
 

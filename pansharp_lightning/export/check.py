@@ -29,7 +29,7 @@ def example(graph: Graph, batch: int, height: int, width: int) -> tuple[Tensor, 
 
 
 def largest_difference(path: Path, graph: Graph) -> float:
-    """Between ONNX Runtime and torch, on a batch of tiny images and on one of more than a window and margin."""
+    """Between ONNX Runtime and torch, on a batch of tiny images and on one larger than a window."""
     os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # else it reports to its makers
     import onnxruntime
 

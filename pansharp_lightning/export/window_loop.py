@@ -1,4 +1,4 @@
-"""U2Net's walk over its windows in TorchScript, which becomes an ONNX loop. A trace would fix their number."""
+"""U2Net's walk over its windows in TorchScript, which becomes an ONNX loop. A trace would unroll it."""
 
 import torch
 import torch.nn.functional as F
@@ -41,7 +41,7 @@ class _Loop(nn.Module):
         return F.pad(fused, [ratio * self.border] * 4)
 
     def _span(self, number: int) -> tuple[int, int, int]:
-        """Along one axis: the first MS pixel that a window sees, the guide pixels to its core, and the end."""
+        """On one axis: the first MS pixel that a window sees, the guide pixels to its core, and the end."""
         core = self.border + number * self.period
         start = -min(self.margin - core, 0)
         return start, self.ratio * (core - start), core + self.period + self.margin

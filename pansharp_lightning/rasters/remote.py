@@ -114,7 +114,7 @@ class Remote:
             with self._listening() as said:
                 try:
                     result = attempt()
-                    # GDAL goes on without a part of the header that did not arrive, such as a mask or the map.
+                    # GDAL goes on without a part of the header that did not arrive, such as the map.
                     said += (self.scrubbed(str(error)) for error in _ERROR_STACK.get() or ())
                     if not (fault := next(filter(_CUT_SHORT.search, said), "")):
                         return result
