@@ -14,14 +14,13 @@ from pansharp_lightning.compiled.auto_parts import (
     flat,
     inlined,
     kernel,
-    prefetch,
     stay_a_call,
     stay_rolled,
     transposed,
 )
 from pansharp_lightning.compiled.auto_rings import Block, Ring, position, rounded
 from pansharp_lightning.compiled.matrices import _WIDEST, LINE, ROWS, Floats, _block
-from pansharp_lightning.compiled.vectors import LANES, broadcast, load, maximum, splat, store
+from pansharp_lightning.compiled.vectors import LANES, broadcast, load, maximum, prefetch, splat, store
 from pansharp_lightning.compiled.winograd import Filters
 from pansharp_lightning.compiled.winograd_tiles import POINTS, _gathered, _six, _spread
 

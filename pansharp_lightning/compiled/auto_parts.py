@@ -85,20 +85,6 @@ def copy(_: Any, target: Any, to: Any, target_step: Any, source: Any, at: Any, s
 
 
 @intrinsic
-def prefetch(_: Any, array: Any, at: Any) -> Any:
-    """Brings a value into the first cache. It may lie outside of the array."""
-
-    def code(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        address = _address(context, builder, signature, given)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, _WORD, _WORD, _WORD])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, _WORD(0), _WORD(3), _WORD(1)])
-        return context.get_dummy_value()
-
-    return types.none(array, types.intp), code
-
-
-@intrinsic
 def distance(_: Any, start: Any, at: Any, end: Any, to: Any) -> Any:
     """How many values lie from a place in one float32 array to a place in another."""
 

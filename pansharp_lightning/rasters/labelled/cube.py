@@ -12,7 +12,7 @@ from xarray import DataArray, Dataset, Variable
 
 from pansharp_lightning.errors import UserError
 from pansharp_lightning.rasters.grid import Grid
-from pansharp_lightning.rasters.labelled.coordinates import placement, spatial_dims
+from pansharp_lightning.rasters.labelled.coordinates import Placement, placement, spatial_dims
 from pansharp_lightning.rasters.metadata import OFFSET_TAG, BandInfo
 
 log = logging.getLogger(__name__)
@@ -47,7 +47,7 @@ class Cube:
         self.count = len(self.arrays) * (1 if self.band_dim is None else first.sizes[self.band_dim])
         corners = other.placed.corners if other and other.placed else None
         located = first if first is data else first.assign_attrs({**data.attrs, **first.attrs})
-        self.placed = placement(name, located, self.yx, corners)
+        self.placed: Placement | None = placement(name, located, self.yx, corners)
         self.grid = Grid(first.sizes[self.yx[0]], first.sizes[self.yx[1]], Affine.identity(), None)
         self.flips: dict[Hashable, slice] = {}
         """What turns it the way of `grid`, and back."""
@@ -109,7 +109,9 @@ class Cube:
 
     def each(self, *keys: str) -> list[Any]:
         """For each band, the first of these attributes that it has, or None."""
-        found = [next((one.attrs[key] for key in keys if key in one.attrs), None) for one in self.arrays]
+        found: list[Any] = [
+            next((one.attrs[key] for key in keys if key in one.attrs), None) for one in self.arrays
+        ]
         if len(self.arrays) > 1:
             return [np.ravel(value)[0] if np.size(value) == 1 else None for value in found]
         (value,) = found

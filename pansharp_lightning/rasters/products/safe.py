@@ -71,8 +71,8 @@ def calibration(source: str) -> Calibration | None:
     if not (file := band_file(Name(source.replace("\\", "/")))):
         return None
     if is_url(source):  # only its product's name can tell, as in Planetary Computer's URLs
-        product = folders_of(Name(source))[1].name
-        return Calibration(ESA_OFFSET, QUANTIFICATION) if _WITH_OFFSET.fullmatch(product) else None
+        name = folders_of(Name(source))[1].name
+        return Calibration(ESA_OFFSET, QUANTIFICATION) if _WITH_OFFSET.fullmatch(name) else None
     if packed := in_archive(source):
         archive, member = packed
         granule, product = folders_of(member)

@@ -158,7 +158,8 @@ def _request_for(
     share = len(group.ms) / sum(len(other.ms) for other in learning)
     seconds = request.adapt
     if trained is None and request.name not in METHODS:
-        seconds = adaptation_settings(request.name, False, request.adapt, request.adapt_steps).seconds
+        own = adaptation_settings(request.name, False, request.adapt, request.adapt_steps, request.adapt_loss)
+        seconds = (own.refining or own).seconds
     saved = None if request.save_checkpoint is None else Path(request.save_checkpoint)
     return replace(
         request,

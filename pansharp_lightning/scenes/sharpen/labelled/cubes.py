@@ -50,6 +50,7 @@ def sharpen_cubes(
     encoding = Encoding(cube.dtype, _nodata(known, nodata, whole), added=added)
     packed = packed_range(cube, whole) if all(frame.ms.fits_encoding for frame in known) else None
     render = Render(encoding, len(written.bands), packed if isinstance(nodata, str) else None)
+    values: Any
     if lazy:
         from pansharp_lightning.scenes.sharpen.labelled.graph import lazy_result
 
@@ -79,7 +80,7 @@ def _computed(
     frames: Sequence[Frame | None], window: Window, render: Render, settings: Settings
 ) -> np.ndarray:
     """(frames, bands, height, width)"""
-    values = np.empty((len(frames), render.count, *window[2:]), render.encoding.dtype)
+    values = np.empty((len(frames), render.bands, *window[2:]), render.encoding.dtype)
     parts = [(number, part) for number in range(len(frames)) for part in window.tiles(CHUNK)]
     uses_torch = any(frame and frame.fuser and frame.fuser.uses_torch for frame in frames)
     with workers(settings.chosen_device() if uses_torch else None, len(parts), settings.threads) as pool:

@@ -68,16 +68,16 @@ class Frame:
 
 
 class Render(NamedTuple):
-    """Makes windows of the result, of `count` bands."""
+    """Makes windows of the result, of so many `bands`."""
 
     encoding: Encoding
-    count: int
+    bands: int
     limits: tuple[float, float] | None
     """Of floats that are to be packed into integers when they are written."""
 
     def __call__(self, frame: Frame | None, window: Window) -> np.ndarray:
         if frame is None or frame.fuser is None or not (own := window.clipped(frame.window)).area:
-            return np.full((self.count, *window[2:]), self.encoding.nodata or 0, self.encoding.dtype)
+            return np.full((self.bands, *window[2:]), self.encoding.nodata or 0, self.encoding.dtype)
         with inference(frame.fuser.uses_torch):
             values, mask = frame.fuser.sharpen(frame.on_scene(own), None)
             values = replace(self.encoding, empty=frame.empty)(values[frame.keep], mask)

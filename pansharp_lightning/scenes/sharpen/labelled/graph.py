@@ -39,7 +39,7 @@ def lazy_result(frames: Sequence[Frame | None], window: Window, render: Render) 
             found = [dict(reader.of(windows)) for reader, windows in zip(readers, reads, strict=False)]
             run = _Chunk(render, part, [list(pieces.values()) for pieces in found])
             tasks[name, number, 0, row, col] = (run, fit, *(key for pieces in found for key in pieces))
-    shape = ((1,) * len(frames), (render.count,), tuple(map(len, rows)), tuple(map(len, cols)))
+    shape = ((1,) * len(frames), (render.bands,), tuple(map(len, rows)), tuple(map(len, cols)))
     graph = HighLevelGraph.from_collections(name, tasks, inputs)
     return dask.array.Array(graph, name, shape, meta=np.empty((0,) * 4, render.encoding.dtype))
 
