@@ -31,6 +31,7 @@ nav:
       - ONNX: onnx.md
       - Classical methods: methods.md
       - Sensors: sensors.md
+      - Speed and memory: speed.md
   - Train:
       - Training: training.md
       - Training from Python: python.md

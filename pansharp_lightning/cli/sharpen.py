@@ -63,8 +63,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--device",
         default="auto",
         metavar="NAME",
-        help="cpu, cuda or cuda:N (default: a GPU if there is one); for a folder of scenes, a list such as "
-        "cuda:0,cuda:1 runs a process on each",
+        help="cpu, cuda or cuda:N (default: a GPU if there is one, but the CPU for the compiled classical "
+        "methods); for a folder of scenes, a list such as cuda:0,cuda:1 runs a process on each",
     )
     add(
         "--scheduler",

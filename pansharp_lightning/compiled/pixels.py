@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 
 from pansharp_lightning.compiled import Rounding
 from pansharp_lightning.compiled.jit import inlined, kernel
@@ -68,7 +69,13 @@ def _moments(values: np.ndarray, mean: np.ndarray, scatter: np.ndarray) -> None:
 
 def rounded(image: np.ndarray, rounding: Rounding) -> np.ndarray:
     result = np.empty(image.shape, rounding.dtype)
-    _rounded(_floats(image), *limits_of(rounding, len(image)), result)
+    if image.ndim != 3 or image.dtype != np.float32 or min(image.strides) < 0 or image.strides[2] != 4:
+        image = _floats(image)
+    # A window of a larger image is read where it lies.
+    steps = image.strides[0] // 4, image.strides[1] // 4
+    span = sum((size - 1) * step for size, step in zip(image.shape, (*steps, 1), strict=True)) + 1
+    if result.size:
+        _rounded(as_strided(image, (span,), (4,)), steps, *limits_of(rounding, len(image)), result)
     return result
 
 
@@ -98,8 +105,8 @@ def put(values: np.ndarray, out: np.ndarray, less: np.float32, low: np.float32, 
 
 @kernel
 def _rounded(
-    image: np.ndarray, less: np.ndarray, low: np.float32, high: np.float32, result: np.ndarray
+    values: np.ndarray, steps: tuple[int, int], less: np.ndarray, low: np.float32, high: np.float32, result: np.ndarray
 ) -> None:
-    for band in range(len(image)):
-        for y in range(image.shape[1]):
-            put(image[band, y], result[band, y], less[band], low, high)
+    for band in range(len(result)):
+        for y in range(result.shape[1]):
+            put(values[band * steps[0] + y * steps[1] :], result[band, y], less[band], low, high)

@@ -1,6 +1,6 @@
 """A network with its normalisation: digital numbers in, digital numbers out."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -15,6 +15,7 @@ from pansharp_lightning.imaging.fusion import (
 )
 from pansharp_lightning.imaging.optics import Optics
 from pansharp_lightning.imaging.windows import Window
+from pansharp_lightning.networks.auto.first_network import Auto
 from pansharp_lightning.networks.auto.local_gains import NEAR
 from pansharp_lightning.networks.base import FittedNetwork, Network
 from pansharp_lightning.networks.pooling import PoolingNetwork
@@ -42,8 +43,8 @@ class Scaling(nn.Module):
     def forward(self, image: Tensor) -> Tensor:
         return (image - self.offset) / self.scale
 
-    def undo(self, image: Tensor) -> Tensor:
-        return torch.addcmul(self.offset, image, self.scale)
+    def undo(self, image: Tensor, in_place: bool = False) -> Tensor:
+        return torch.addcmul(self.offset, image, self.scale, out=image if in_place else None)
 
 
 class Sharpener(nn.Module):
@@ -107,19 +108,14 @@ class Sharpener(nn.Module):
 
     def scales(self, ms: Tensor, guide: Tensor) -> list[Tensor]:
         """The result for `ms` and `guide`, then a pyramid network's at half, a quarter... of its size."""
-        return self._run(self.network.scales, ms, guide)
+        with autocast(self.precision, ms.device.type):
+            results = self.network.scales(*self.normalised(ms, guide))
+        return [self.ms_scaling.undo(result.to(self.full_scale.dtype)) for result in results]
 
     def normalised(self, ms: Tensor, guide: Tensor) -> tuple[Tensor, Tensor]:
         """`ms` and `guide` as the network takes them."""
         dtype = self.full_scale.dtype
         return self.ms_scaling(ms.to(dtype)), self.guide_scaling(guide.to(dtype))
-
-    def _run(
-        self, scales: Callable[[Tensor, Tensor], list[Tensor]], ms: Tensor, guide: Tensor
-    ) -> list[Tensor]:
-        with autocast(self.precision, ms.device.type):
-            results = scales(*self.normalised(ms, guide))
-        return [self.ms_scaling.undo(result.to(self.full_scale.dtype)) for result in results]
 
     def standardise(self, means: Sequence[Tensor], deviations: Sequence[Tensor], full_scale: float) -> None:
         """Take on the statistics of the training data. A constant band is not divided by zero.
@@ -153,7 +149,11 @@ class Sharpener(nn.Module):
 
         @torch.no_grad()
         def local(ms: Tensor, guide: Tensor, wanted: Window) -> Tensor:
-            fused = self._run(lambda *batch: [run_for(wanted, run, *batch)], ms[None], guide[None])[0][0]
+            with autocast(self.precision, ms.device.type):
+                fused = run_for(wanted, run, *self.normalised(ms[None], guide[None]))[0]
+            fused = fused.to(self.full_scale.dtype)
+            # Another network's result may be a view of something that it keeps.
+            fused = self.ms_scaling.undo(fused, in_place=isinstance(self.network, Auto))
             return fused.clamp_(min=self.floor(ms.to(fused.dtype))) if self.network.non_negative else fused
 
         return WindowedFunction(local)

@@ -66,6 +66,12 @@ def test_rounding_goes_to_the_even_number_and_clips(dtype):
     ]
 
 
+@pytest.mark.parametrize("part", [np.s_[1:, 2:-3, 5:-1], np.s_[::-1], np.s_[..., ::2], np.s_[:, :0]])
+def test_rounding_reads_any_view(part):
+    values = image(0, 3, 20, 37)[part]
+    assert np.array_equal(pixels.rounded(values, Rounding("int16", [0], -9999, 9999)), values.round())
+
+
 @pytest.mark.parametrize("bands", [1, 3])
 def test_a_warp_is_that_of_torch(bands, monkeypatch):
     nodes = torch.from_numpy(image(0, bands, 2, 4, 5)).double() / 400 - 2.5
