@@ -227,6 +227,25 @@ def test_stackstacs_corners_and_stale_attributes(tmp_path, caplog, corners, kept
     assert_same_file(result[0], of_files(paths, **GSA))
 
 
+@pytest.mark.parametrize("corners", [True, False])
+def test_stackstacs_coordinates_drift_where_its_bounds_are_not_snapped(caplog, corners):
+    pan, ms = ground()
+    exact, drifting = [], []
+    for values, pixel, names, extra in ((pan, 1, ["pan"], 0.4), (ms, 4, NAMES, -1.7)):
+        image, size = like_stackstac(values, pixel, names, corners), values.shape[-1]
+        side = size * pixel + extra
+        spec = SimpleNamespace(
+            transform=image.transform, bounds=(EAST, NORTH - side, EAST + side, NORTH), shape=(size, size)
+        )
+        steps = np.linspace(0, side, size, endpoint=False) + pixel / 2 * (not corners)
+        spread = image.assign_coords(x=EAST + steps, y=NORTH - steps).assign_attrs(spec=spec)
+        exact.append(image[..., 3:, 5:]), drifting.append(spread[..., 3:, 5:])
+    result, expected = sharpen(*drifting, **GSA), sharpen(*exact, **GSA)
+    assert result.rio.transform().almost_equals(expected.rio.transform()) and not caplog.text
+    np.testing.assert_allclose(result.x, expected.x, rtol=0, atol=1e-6)
+    close(result[0], expected[0])
+
+
 def test_one_stack_holds_the_pan_and_the_repeated_bands():
     pan, ms = ground(64)
     stack = like_stackstac(np.concatenate([pan, ms.repeat(4, 1).repeat(4, 2)]), 1, ["pan", *NAMES])

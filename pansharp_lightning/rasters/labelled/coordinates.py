@@ -1,6 +1,7 @@
 """Where the pixels of an xarray object lie. Its coordinates decide, as a stated transform goes stale."""
 
 import logging
+import math
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -45,6 +46,9 @@ class Axis(NamedTuple):
         first = origin + pixel * (round((self.first - origin) / pixel - 0.5) + 0.5)
         return self._replace(first=first, step=float(np.copysign(pixel, self.step)))
 
+    def scaled(self, origin: float, factor: float) -> "Axis":
+        return self._replace(first=origin + (self.first - origin) * factor, step=self.step * factor)
+
     def stride(self, pixel: float) -> int:
         return round(abs(self.step / pixel))
 
@@ -57,6 +61,8 @@ class Placement(NamedTuple):
     crs: CRS | None
     corners: bool | None = None
     """Whether stackstac's coordinates were corners. None for the other tools'."""
+    respaced: bool = False
+    """Whether stackstac's coordinates had another spacing than its pixels."""
 
     def transform(self) -> Affine:
         y, x = self.y, self.x
@@ -99,7 +105,7 @@ def placement(
         return None
     y, x = (_axis(name, data.coords[dim]) for dim in dims)
     if "spec" in data.attrs or "epsg" in data.coords:
-        return _of_stackstac(name, Placement(y, x, crs), stated, corners)
+        return _of_stackstac(name, _as_read(Placement(y, x, crs), data.attrs.get("spec")), stated, corners)
     if any(_strides(y, x, one) == {1} and _lie_at(0, y, x, one) for one in stated):
         log.warning("The coordinates of %s are corners by its transform, but are taken for centres.", name)
     return _snapped(Placement(y, x, crs), stated)
@@ -151,6 +157,27 @@ def _snapped(placed: Placement, stated: list[Affine]) -> Placement:
     return placed
 
 
+def _as_read(placed: Placement, spec: Any) -> Placement:
+    """stackstac spreads its coordinates over its bounds, but reads whole pixels from their top left corner.
+
+    Bounds that were not snapped are no whole number of pixels, so the two drift apart by up to half of one.
+    """
+    if not all(hasattr(spec, key) for key in ("bounds", "shape", "transform")):
+        return placed
+    (left, bottom, right, top), (height, width) = spec.bounds, spec.shape
+    axes = (
+        (placed.y, top, (bottom - top) / height, spec.transform.e),
+        (placed.x, left, (right - left) / width, spec.transform.a),
+    )
+    if all(math.isclose(step, pixel) for *_, step, pixel in axes):
+        return placed
+    for share in (0, 0.5):
+        if all(axis.lies_at(0, edge + share * pixel, step) for axis, edge, step, pixel in axes):
+            y, x = (axis.scaled(edge + share * pixel, pixel / step) for axis, edge, step, pixel in axes)
+            return placed._replace(y=y, x=x, respaced=True)
+    return placed
+
+
 def _of_stackstac(name: str, placed: Placement, stated: list[Affine], corners: bool | None) -> Placement:
     """Its coordinates are the top-left corners of the pixels that it loaded, unless centres were asked for.
 
@@ -177,4 +204,4 @@ def _of_stackstac(name: str, placed: Placement, stated: list[Affine], corners: b
         )
     if corners:
         y, x = y._replace(first=y.first + loaded.e / 2), x._replace(first=x.first + loaded.a / 2)
-    return _snapped(Placement(y, x, placed.crs, corners), stated)
+    return _snapped(placed._replace(y=y, x=x, corners=corners), stated)

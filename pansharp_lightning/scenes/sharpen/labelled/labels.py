@@ -118,13 +118,13 @@ _NUMBERS = set(range(1, 300))  # of bands in a file. Larger ones are wavelengths
 
 
 def _grid_coords(pan: Cube, window: Window) -> dict[Hashable, Any]:
-    """The PAN's own, to the last bit, so that xarray aligns the two; but centres where it has corners."""
+    """The PAN's own, to the last bit, so that xarray aligns the two; but true centres where it has others."""
     coords: dict[Hashable, Any] = {}
     if pan.placed is None:
         return coords
     for dim, axis, span in zip(pan.yx, pan.placed[:2], window.ranges, strict=True):
         own, flip = pan.first.coords[dim], pan.flips.get(dim, slice(None))
-        centres = axis.values if pan.placed.corners else own.values
+        centres = axis.values if pan.placed.corners or pan.placed.respaced else own.values
         coords[dim] = Variable(dim, centres[flip][slice(*span)][flip], own.attrs)
     return coords
 
