@@ -77,18 +77,24 @@ def sharpen_many(
 
         outcomes = share_out(tasks, folder, devices, options, scheduler)
     failures: dict[str, Failure] = {}
-    written = 0
+    written = outside = 0
     with closing(outcomes):
         for task, failure in outcomes:
             if failure is None:
                 written += 1
             elif failure.no_scene:
                 log.warning("Left out %s: it holds no product.", task.scene.origin)
+            elif failure.outside:
+                outside += 1
+                log.warning("Left out %s: %s", task.scene.output_name, failure.message)
             else:
                 failures[task.scene.output_name] = failure
                 log.warning("%s failed: %s", task.scene.output_name, failure.message)
     finished = len(own) - len(tasks)
-    log.info("Sharpened %d scenes into %s, and skipped %d that were finished.", written, folder, finished)
+    log.info(
+        "Sharpened %d scenes into %s, and skipped %d that were finished.%s",
+        *(written, folder, finished, f" The area holds nothing of {outside}." if outside else ""),
+    )
     if failures:
         kind = UserError if all(failure.is_mistake for failure in failures.values()) else PansharpError
         raise kind(
@@ -96,6 +102,8 @@ def sharpen_many(
             "Mend what is said above, and run the command again: finished scenes are skipped."
         )
     if len(own) == len(scenes) and not written + finished:
+        if outside:
+            raise UserError("The area holds nothing of any scene. Check it against the extents above.")
         raise UserError("None of the archives holds a product. Unpack them, and give the folder.")
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from pansharp_lightning.errors import PansharpError, UserError
+from pansharp_lightning.rasters.area import OutsideScene
 from pansharp_lightning.rasters.products import NotAProduct, discard_unpacked
 from pansharp_lightning.rasters.scene_files import SceneFiles
 from pansharp_lightning.rasters.writer import is_finished, remove_leftovers
@@ -29,6 +30,8 @@ class Failure(NamedTuple):
     """Whether the input is at fault."""
     no_scene: bool = False
     """Whether it is just an archive of something else."""
+    outside: bool = False
+    """Whether the area holds nothing of it."""
 
 
 class Notice(NamedTuple):
@@ -40,6 +43,8 @@ def attempt(task: SharpenTask, options: Mapping[str, Any]) -> Failure | None:
     """Sharpen one scene. Whatever goes wrong with it must not stop the others."""
     try:
         sharpen_files(task.scene, None, task.out, **options)
+    except OutsideScene as error:
+        return Failure(str(error), is_mistake=True, outside=True)
     except PansharpError as error:
         return Failure(str(error), isinstance(error, UserError), isinstance(error, NotAProduct))
     except Exception as error:

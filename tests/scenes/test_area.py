@@ -20,7 +20,7 @@ from pansharp_lightning.rasters.raster import Raster
 from tests.awkward import gcps, pair, rpcs
 from tests.commands import ROOT, refusal
 from tests.imagery import EAST, NORTH, view, write_raster
-from tests.sentinel2 import write_safe
+from tests.sentinel2 import METRES, reflectance, write_band, write_safe
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 
@@ -246,6 +246,37 @@ def test_mistakes_are_refused(tmp_path, monkeypatch, capsys, flags, told):
     message = refusal(capsys, "sharpen", "pan.tif", "ms.tif", "out.tif", "--method", "gs", *flags.split())
     assert re.search(told, message), message
     assert len(list(tmp_path.iterdir())) == len(contents) + 2
+
+
+@pytest.mark.parametrize("bands", ["rgb", "B05"])
+def test_an_area_in_the_fill_of_a_sentinel2_product_is_refused(tmp_path, bands):
+    for band, metres in METRES.items():
+        values = reflectance(band)
+        values[..., : values.shape[-1] // 2] = 0
+        write_band(tmp_path / f"{band}.tif", values, metres)
+    with pytest.raises(area.OutsideScene, match="no valid pixel"):
+        sharpen_files(tmp_path, None, tmp_path / "out.tif", "exp", bands=bands, window=(0, 0, 4, 4))
+    assert not (tmp_path / "out.tif").exists()
+
+
+def test_scenes_that_the_area_misses_are_left_out(tmp_path, little_around, capsys):
+    pan, ms = pair()
+    for name, east, fill in (("in", EAST, 0), ("far", EAST + 900, 0), ("fill", EAST, 50)):
+        for kind, values, pixel in (("PAN", pan, 1), ("MS", ms, 4)):
+            kept = np.arange(values.shape[-1]) >= 4 * fill // pixel
+            write_raster(tmp_path / f"{name}_{kind}.tif", values * kept, pixel, east, nodata=0)
+
+    def status(out, east, *more):
+        bounds = ["--bounds", east, NORTH - 9, east + 9, NORTH]
+        return main(["sharpen", *map(str, [tmp_path, tmp_path / out, "--method", "gs", *bounds, *more])])
+
+    for _ in range(2):  # the second time, nothing is left to write
+        assert status("some", EAST) == 0
+        assert re.findall(r"Left out (\w+): The area", capsys.readouterr().err) == ["far_MS", "fill_MS"]
+    assert [file.name for file in (tmp_path / "some").iterdir()] == ["in_MS_sharpened.tif"]
+    assert status("none", EAST - 900, "--shard", "1/2") == 0  # the other shard may have some
+    assert status("none", EAST - 900) == 2
+    assert "The area holds nothing of any scene" in capsys.readouterr().err
 
 
 def test_bounds_need_a_map(tmp_path):

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from pansharp_lightning.errors import UserError
+from pansharp_lightning.files import redacted
 from pansharp_lightning.lazy_torch import Device
 from pansharp_lightning.rasters.area import Area
 from pansharp_lightning.rasters.discovery.one_scene import find_scene
@@ -21,7 +22,7 @@ from pansharp_lightning.rasters.stack import Paths, path_names
 from pansharp_lightning.rasters.tags import inherited_tags
 from pansharp_lightning.rasters.writer import Packing, raster_file
 from pansharp_lightning.scenes.fusing.engine import Settings
-from pansharp_lightning.scenes.fusing.pipeline import fitted
+from pansharp_lightning.scenes.fusing.pipeline import NoValidPixels, fitted
 from pansharp_lightning.scenes.output import (
     Output,
     band_info,
@@ -173,12 +174,17 @@ def sharpen_files(
         *scene.files,
         *(str(one) for one in (*checkpoints, sensor, pan, aoi) if isinstance(one, str | Path)),
     ]
-    if scene.granule is not None:
-        sharpen_stack(scene, request, checkpoints, settings, output, inputs)
-    elif checkpoints[1:]:
+    if scene.granule is None and checkpoints[1:]:
         raise UserError("Give one checkpoint. Only a Sentinel-2 product takes two, one for each resolution.")
-    else:
-        _sharpen_pair(scene, request, settings, output, inputs)
+    try:
+        if scene.granule is None:
+            _sharpen_pair(scene, request, settings, output, inputs)
+        else:
+            sharpen_stack(scene, request, checkpoints, settings, output, inputs)
+    except NoValidPixels as error:
+        if request.area:  # it lies deep in the fill, and the rest of the scene was not looked at
+            raise nothing_valid(redacted(scene.guide[0])) from error
+        raise
 
 
 def _sharpen_pair(

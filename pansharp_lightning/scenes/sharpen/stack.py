@@ -73,7 +73,7 @@ def sharpen_stack(
     stored = Stack(granule.files(names), output.nodata, beside=False)
     output.check(inputs, like.grid, [group.request.save_checkpoint for group in groups])
     if stored.dtype.kind != "f" and all(band.scale == 1 for band in stored.bands):
-        log.info("No product XML states a radiometric offset, so there is taken to be none (as before 2022).")
+        log.info("No metadata states a radiometric offset, so there is taken to be none (as before 2022).")
     bands = [_band_info(name, raster) for name, raster in zip(names, stored.rasters, strict=True)]
     bands = [band._replace(tags={**own_tags(stored.rasters, n), **band.tags}) for n, band in enumerate(bands)]
     whole = not place.polygons and all(pair.wanted.area == place.window.area for pair in pairs)
@@ -104,10 +104,13 @@ def sharpen_stack(
                 groups[number] = groups[number].without_network()
                 _sharpen(groups[number], *given)
         asked_bits = min(filter(None, (output.bit_depth, output.packing.bits)), default=None)
+        filled = bool(groups) or not request.area
         for name, raster in zip(fine, guide.rasters, strict=True):
             if name in names:
                 exact = replace(encoder([names.index(name)]), bits=asked_bits)
-                _copy(raster, grid, place, exact, write, names.index(name))
+                filled |= _copy(raster, grid, place, exact, write, names.index(name))
+        if not filled:
+            raise nothing_valid(guide.name)
     for preview in filter(None, previews):
         preview.save()
     methods = "".join(f"; {group.metres} m by {group.plan.name}" for group in groups)
@@ -195,12 +198,17 @@ def _sharpen(
     return preview
 
 
-def _copy(raster: Image, grid: Grid, place: Place, encoding: Encoding, write: Writer, position: int) -> None:
-    """A 10 m band keeps every value, even one that a sharpened band would be moved off."""
-    unchanged = replace(encoding, nodata=None)
+def _copy(raster: Image, grid: Grid, place: Place, encoding: Encoding, write: Writer, position: int) -> bool:
+    """A 10 m band keeps every value, even one that a sharpened band would be moved off.
+
+    Returns whether it holds any data.
+    """
+    unchanged, filled = replace(encoding, nodata=None), False
     with block_cache([raster], [_COPIED]):
         for window in grid.bounds.tiles(_COPIED):
             values, valid = read_on(raster, grid, window, arrays=compiled.available())
             array = unchanged(values, valid)
             np.copyto(array, array.dtype.type(encoding.nodata or 0), where=~to_numpy(valid))
             write(*next(masked([(window, array)], place, encoding.nodata)), [position])
+            filled = filled or holds_data(array, encoding.nodata)
+    return filled
