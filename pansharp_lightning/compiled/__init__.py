@@ -4,10 +4,10 @@ Each has a counterpart in torch, which is the reference and serves GPUs and grad
 importing a module of this package.
 """
 
+import functools
 import logging
 import os
 from collections.abc import Sequence
-from functools import cache
 from typing import NamedTuple
 
 log = logging.getLogger(__name__)
@@ -29,7 +29,7 @@ def available() -> bool:
     return os.environ.get(SWITCH) != "0" and _numba_works()
 
 
-@cache
+@functools.cache  # a bare `cache` here is the module beside this one
 def _numba_works() -> bool:
     try:
         import numba

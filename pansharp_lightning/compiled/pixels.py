@@ -105,7 +105,12 @@ def put(values: np.ndarray, out: np.ndarray, less: np.float32, low: np.float32, 
 
 @kernel
 def _rounded(
-    values: np.ndarray, steps: tuple[int, int], less: np.ndarray, low: np.float32, high: np.float32, result: np.ndarray
+    values: np.ndarray,
+    steps: tuple[int, int],
+    less: np.ndarray,
+    low: np.float32,
+    high: np.float32,
+    result: np.ndarray,
 ) -> None:
     for band in range(len(result)):
         for y in range(result.shape[1]):

@@ -118,8 +118,9 @@ def test_the_tasks_of_srun_train_together_and_are_requeued_once(job):
     arm("wait")
     first = tasks()
     wait_for("waiting", first[0])
-    for task in first:
-        task.send_signal(signal.SIGUSR1)
+    for number in (signal.SIGSTOP, signal.SIGUSR1, signal.SIGCONT):  # so that both get it at once
+        for task in first:
+            task.send_signal(number)
     assert [task.wait(200) for task in first] == [138, 138]
     assert Path("asked").read_text() == "requeue 41\n"
     assert [task.wait(200) for task in tasks(SLURM_RESTART_COUNT="1")] == [0, 0]

@@ -1,6 +1,7 @@
 """Training at full resolution: in a run, by hand, and on the scene that is being sharpened."""
 
 import signal
+from pathlib import Path
 
 import pytest
 import torch
@@ -108,5 +109,7 @@ def test_a_network_adapts_at_full_resolution_and_its_checkpoint_goes_on_so():
     ],
 )
 def test_a_loss_of_no_use_is_refused(capsys, flags, message):
+    for name in ("pan.tif", "ms.tif"):
+        Path(name).touch()
     assert main(["sharpen", "pan.tif", "ms.tif", "out.tif", *flags.split()]) == 2
     assert message in capsys.readouterr().err

@@ -10,6 +10,7 @@ WITHOUT_EFFECT = (
     "dataset.cache_dir",
     "dataset.num_workers",
     "logger.offline",
+    "model.recipe.scene",  # for `pansharp sharpen`
     "trainer.enable_progress_bar",
     "trainer.enable_model_summary",
     "trainer.profiler",
