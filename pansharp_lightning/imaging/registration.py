@@ -19,7 +19,7 @@ from torch import Tensor
 
 from pansharp_lightning.imaging.fusion import Tile
 from pansharp_lightning.imaging.optics import Optics
-from pansharp_lightning.imaging.registration_patches import RANGE, RegistrationPatches, cut, gradients, sample
+from pansharp_lightning.imaging.registration_patches import RANGE, RegistrationPatches, gradients, sample
 from pansharp_lightning.imaging.translation import Translation, translate, translate_reach
 
 __all__ = ["Shifts", "Translation", "estimate_shifts", "translate", "translate_reach"]
@@ -28,7 +28,7 @@ __all__ = ["Shifts", "Translation", "estimate_shifts", "translate", "translate_r
 _CANDIDATES = np.arange(0.5 - RANGE, RANGE, 0.5)
 _GRID = torch.cartesian_prod(torch.from_numpy(_CANDIDATES), torch.from_numpy(_CANDIDATES))
 _MOST_PATCHES = 192
-_MOST_SEARCHED = 64
+_MOST_SEARCHED, _AT_ONCE = 64, 8
 _CLEAR_MATCH = 0.15  # a patch's mean ρ⁴, several times what chance gives
 _MOST_STEPS = 8
 _CONVERGED = 2e-3
@@ -66,7 +66,7 @@ def estimate_shifts(tiles: Iterable[Tile], optics: Optics) -> Shifts:
     count = len(optics.sensor.bands)
     bands, trusted = torch.zeros(count, 2, dtype=torch.float64), torch.zeros(count, dtype=torch.bool)
     if usable := [tile for tile in tiles if tile.counted.any()]:
-        patches, starts = _search(sample([cut(tile, optics) for tile in usable], _MOST_PATCHES))
+        patches, starts = _search(sample(usable, optics, _MOST_PATCHES))
         fits = {band: fit for band in range(count) if (fit := _refined(patches.of_band(band), starts[band]))}
         for band, shift in _reconciled(patches, fits):
             bands[band], trusted[band] = optics.ratio * torch.from_numpy(shift), True
@@ -92,8 +92,10 @@ def _search(patches: RegistrationPatches) -> tuple[RegistrationPatches, np.ndarr
     The majority decides, unless a tenth of the patches are darker and clearly match an MS pixel or more
     nearer to no shift. The majority is then cloud, which each band sees from its own angle.
     """
-    searched = patches.only(slice(_MOST_SEARCHED))
-    matches = _matches(searched, _CANDIDATES, _CANDIDATES)
+    searched = range(0, min(len(patches.ms), _MOST_SEARCHED), _AT_ONCE)
+    matches = torch.cat(
+        [_matches(patches.only(slice(n, n + _AT_ONCE)), _CANDIDATES, _CANDIDATES) for n in searched]
+    )
     majority, (best, own) = matches.sum(0).argmax(0), matches.max(1)
     distance = _GRID.norm(dim=1)
     nearer = ((best > _CLEAR_MATCH) & (distance[own] <= distance[majority] - 1)).any(1)

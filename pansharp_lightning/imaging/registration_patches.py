@@ -64,38 +64,55 @@ class RegistrationPatches(NamedTuple):
         return torch.logical_and(*_neighbours(clear & self.counted[:, None, None]))
 
 
-def cut(tile: Tile, optics: Optics) -> RegistrationPatches:
-    """The patches of a tile that have counted pixels."""
+def _squares(image: Tensor, size: Sequence[int], scale: int = 1, margin: int = 0) -> Tensor:
+    """(rows, columns, bands, side, side), of an image that has `scale` times the MS's `size`."""
+    below, right = (scale * (-side % _PATCH + 1) + margin for side in size)
+    side, step = scale * (_PATCH + 1) + 2 * margin, scale * _PATCH
+    grid = F.pad(image, (margin, right, margin, below)).unfold(1, side, step).unfold(2, side, step)
+    return grid.movedim(0, 2)
+
+
+def _with_counted(tile: Tile) -> Tensor:
+    """(patches, 2): the row and column of each of the tile's squares that has counted pixels."""
+    counted = tile.counted.cpu()
+    return _squares(counted, counted.shape[-2:])[..., :-1, :-1].flatten(2).any(2).nonzero()
+
+
+def _cut(tile: Tile, optics: Optics, places: Tensor) -> RegistrationPatches:
     ratio, counted = optics.ratio, tile.counted.cpu()
     guide = _standardised(tile.guide.cpu(), refine(counted, ratio))
     guide = optics.reduce_densely(guide, [fmean(optics.sensor.mtf)])
     clear = 1 - F.max_pool2d(F.pad((~counted).float(), (1, 1, 1, 1), value=1), 3, 1)
 
     def squares(image: Tensor, scale: int = 1, margin: int = 0) -> Tensor:
-        below, right = (scale * (-side % _PATCH + 1) + margin for side in counted.shape[-2:])
-        side, step = scale * (_PATCH + 1) + 2 * margin, scale * _PATCH
-        grid = F.pad(image, (margin, right, margin, below)).unfold(1, side, step).unfold(2, side, step)
-        return grid.movedim(0, 2)
+        return _squares(image, counted.shape[-2:], scale, margin)[places.unbind(1)]
 
-    kept = squares(counted)[..., :-1, :-1].flatten(2).any(2)
-    inside = squares(counted)[kept]
-    level = squares(F.avg_pool2d(tile.guide[:1].cpu().float(), ratio))[kept]
+    inside, level = squares(counted), squares(F.avg_pool2d(tile.guide[:1].cpu().float(), ratio))
     return RegistrationPatches(
-        squares(_standardised(tile.ms.cpu(), counted))[kept],
+        squares(_standardised(tile.ms.cpu(), counted)),
         inside,
-        squares(guide, ratio, ratio * RANGE + _TAPS)[kept],
-        squares(clear, 1, RANGE)[kept],
+        squares(guide, ratio, ratio * RANGE + _TAPS),
+        squares(clear, 1, RANGE),
         torch.where(inside, level, 0).sum((1, 2, 3)) / inside.sum((1, 2, 3)),
     )
 
 
-def sample(cuts: Sequence[RegistrationPatches], most: int) -> RegistrationPatches:
+def sample(tiles: Sequence[Tile], optics: Optics, most: int) -> RegistrationPatches:
     """At most so many patches, in an order whose every beginning is spread evenly, by the golden ratio."""
-    every = [(patches, number) for patches in cuts for number in range(len(patches.ms))]
-    places = (torch.arange(len(every), dtype=torch.float64) * (math.sqrt(5) - 1) / 2).frac()
-    chosen = (every[place] for place in places.argsort().argsort()[:most])
-    singles = [patches.only(slice(number, number + 1)) for patches, number in chosen]
-    return RegistrationPatches(*map(torch.cat, zip(*singles, strict=True)))
+    places = [_with_counted(tile) for tile in tiles]
+    owners = torch.cat([torch.full((len(own),), number) for number, own in enumerate(places)])
+    fractions = (torch.arange(len(owners), dtype=torch.float64) * (math.sqrt(5) - 1) / 2).frac()
+    chosen = fractions.argsort().argsort()[:most]
+    owners, corners, patches = owners[chosen], torch.cat(places)[chosen], None
+    for number in owners.unique().tolist():
+        some = _cut(tiles[number], optics, corners[owners == number])
+        patches = patches or RegistrationPatches(
+            *(one.new_empty(len(chosen), *one.shape[1:]) for one in some)
+        )
+        for whole, part in zip(patches, some, strict=True):
+            whole[owners == number] = part
+    assert patches is not None
+    return patches
 
 
 def _standardised(image: Tensor, mask: Tensor) -> Tensor:

@@ -9,7 +9,9 @@ import numpy as np
 import pytest
 import torch
 
-from pansharp_lightning import compiled, sharpen
+from pansharp_lightning import compiled, load_sensor, sharpen
+from pansharp_lightning.data.simulator import simulate
+from pansharp_lightning.imaging.optics import make_optics
 from pansharp_lightning.networks.auto.targets import Target
 from pansharp_lightning.scenes.fusing.workers import torch_threads
 from pansharp_lightning.scenes.learning import adaptation, refining, supply
@@ -20,19 +22,24 @@ pytestmark = pytest.mark.slow
 
 
 @cache
-def scene(convention="area"):
-    return observe(optics_of(2, ratio=2, convention=convention), 136, 136, dtype=torch.float32)
+def scene():
+    return observe(optics_of(2, ratio=2), 136, 136, dtype=torch.float32)
 
 
-def sharpened(convention="area", **options):
-    ms, pan, _ = scene(convention)
-    return sharpen(pan, ms, convention=convention, register="none", precision="fp32", **options)
+def sharpened(**options):
+    ms, pan, _ = scene()
+    return sharpen(pan, ms, register="none", precision="fp32", **options)
 
 
 @pytest.mark.parametrize("convention", ["area", "toolbox"])
 def test_it_helps_against_the_truth_which_it_never_saw(convention):
-    before, after = (ergas(sharpened(convention, adapt_steps=n), scene(convention)[2], 2) for n in (0, 30))
-    assert after < 0.97 * before
+    """Under the Wald protocol, where it trains one scale further down."""
+    optics = make_optics(load_sensor("landsat8").with_bands("rgb"), convention)
+    truth, pan, _ = simulate(optics, 272, 0)
+    ms, pan = optics.degrade(truth, pan)
+    options = {"sensor": optics.sensor, "convention": convention, "register": "none"}
+    before, after = (ergas(sharpen(pan, ms, adapt_steps=n, **options), truth, 2) for n in (0, 30))
+    assert after < 0.9 * before
 
 
 def test_neither_the_threads_nor_the_compiled_loops_change_the_steps(monkeypatch):

@@ -1,6 +1,5 @@
 """Finding how a pair lines up: whole pixels first, then fractions, then a field."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -27,6 +26,7 @@ def estimate_alignment(scene: Alignable, optics: Optics, names: str) -> Alignmen
         return Alignment(nothing)
     match = best_match([correlate(tile, optics, reach_for(tiles)) for tile in tiles])
     shifts = nothing if match.same_ground is False else _shifts(scene, tiles, match, optics)
+    del tiles  # the field needs their memory
     if match.same_ground is not None and (field := _field(scene, shifts, match.same_ground, optics)):
         means = Alignment.of_shifts(scene.ratio * field.nodes.mean((2, 3)))
         return means._replace(field=field, same_ground=True)
@@ -44,10 +44,11 @@ def _field(scene: Alignable, shifts: Shifts, matched: bool, optics: Optics) -> F
     return min(fits, key=lambda fit: fit.misfit).field if fits else None
 
 
-def _shifts(scene: Alignable, tiles: Sequence[Tile], match: Match, optics: Optics) -> Shifts:
-    """One for each band."""
+def _shifts(scene: Alignable, tiles: list[Tile], match: Match, optics: Optics) -> Shifts:
+    """One for each band. It may empty `tiles`, to make room for others."""
     if not is_far(match.offsets):
         return estimate_shifts(tiles, optics)
+    tiles.clear()
     whole = Alignment.of_shifts(scene.ratio * torch.from_numpy(match.offsets).double())
     rest = estimate_shifts(sample_tiles(Tiler(Aligned(scene, whole, "ms"), 0, _CPU)), optics)
     bands, trusted = whole.shifts.bands + rest.bands, rest.trusted | torch.from_numpy(match.clear)

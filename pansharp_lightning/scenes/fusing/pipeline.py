@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -20,15 +21,17 @@ from pansharp_lightning.rasters.encoding import Encoding
 from pansharp_lightning.rasters.matching import check_match
 from pansharp_lightning.rasters.metadata import MAX_VALUE_TAG
 from pansharp_lightning.rasters.pair import Pair, Part, Scene
-from pansharp_lightning.rasters.tiling import Tiler, sample_tiles
+from pansharp_lightning.rasters.tiling import Tiler, sample_of
 from pansharp_lightning.scenes.fusing.engine import Engine, Settings
-from pansharp_lightning.scenes.fusing.workers import torch_threads
+from pansharp_lightning.scenes.fusing.workers import return_freed_memory, torch_threads
 from pansharp_lightning.scenes.planning.plan import Plan
 
 if TYPE_CHECKING:
     from pansharp_lightning.scenes.learning.learned import Learned
 
 log = logging.getLogger(__name__)
+
+_SAMPLED = 16  # tiles, for the levels
 
 
 class NoValidPixels(UserError):
@@ -88,6 +91,7 @@ def fitted(pair: Pair, plan: Plan, settings: Settings) -> Iterator[Fitted]:
         def tiler(reach: int) -> Tiler:
             return Tiler(scene, reach, device, (_fill(ms_levels), _fill(guide_levels)), plan.optics.wraps)
 
+        return_freed_memory()
         tags = _tags(plan) | lined.tags
         method: Fusion | None = plan.classical
         if network is not None:
@@ -102,6 +106,7 @@ def fitted(pair: Pair, plan: Plan, settings: Settings) -> Iterator[Fitted]:
         tile = int(settings.tile or _best_tile(plan, network, device))
         with Engine(method, tiler(method.reach), plain, tile, settings) as engine:
             engine.fit()
+            return_freed_memory()
             yield Fitted(plan, engine, tags, lined.moves)
 
 
@@ -120,7 +125,7 @@ def _fill(levels: Moments) -> Values:
 def _levels(pair: Pair, cpu: str | None) -> tuple[Moments, Moments]:
     """Of a sample of the MS and of the guide."""
     ms_levels, guide_levels = Moments(len(pair.sensor.bands), cpu), Moments(len(pair.sensor.guide), cpu)
-    for ms, guide, counted in sample_tiles(Tiler(pair, 0, cpu)):
+    for _, (ms, guide, counted) in islice(sample_of(Tiler(pair, 0, cpu)), _SAMPLED):
         ms_levels.add(ms, counted)
         guide_levels.add(guide[:, :: pair.ratio, :: pair.ratio], counted)
     if not ms_levels.count:

@@ -1,6 +1,8 @@
 """Working on several tiles at once, in bounded memory."""
 
+import ctypes
 import os
+import platform
 import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -37,6 +39,12 @@ def default_threads() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     asked = os.environ.get("OMP_NUM_THREADS", "")
     return int(asked) if asked.isdigit() and int(asked) else cores
+
+
+def return_freed_memory() -> None:
+    """Between two stages, whose blocks are of other sizes. glibc would keep those of both."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 class Workers:

@@ -30,6 +30,7 @@ from pansharp_lightning.rasters.tags import inherited_tags, own_tags
 from pansharp_lightning.rasters.writer import BLOCK, Writer, raster_file
 from pansharp_lightning.scenes.fusing.engine import Settings
 from pansharp_lightning.scenes.fusing.pipeline import fitted
+from pansharp_lightning.scenes.fusing.workers import return_freed_memory
 from pansharp_lightning.scenes.output import (
     COLOURS,
     Output,
@@ -174,6 +175,7 @@ def _sharpen(
         group.metres,
         GUIDE_METRES,
     )
+    return_freed_memory()
     own, area = pair.wanted.moved(*pair.corner), pair.files.place
     corner, place = (own.within(area.window), area.clipped(own)) if area else (own, None)
     preview, filled = Preview(picture, pair, group.plan, encode) if picture else None, area is None
