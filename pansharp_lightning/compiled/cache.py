@@ -1,6 +1,8 @@
 """Numba's cache of compiled code, made safe for many processes and quicker to load, through its internals."""
 
 import hashlib
+import logging
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -10,12 +12,19 @@ from typing import Any
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.runtime import rtsys
 
+log = logging.getLogger(__name__)
+
 
 @cache
 def _sources() -> str:
     """Numba looks at a function's own file alone, and would miss a change in one that it inlines."""
     files = sorted(Path(__file__).parent.glob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
+
+
+@cache
+def _tell_of_compiling() -> None:
+    log.info("Compiling code for this processor. It takes up to half a minute, and is kept for later runs.")
 
 
 class Cache(FunctionCache):
@@ -38,10 +47,12 @@ class Cache(FunctionCache):
         """Numba would first import all that it can compile, and SciPy's BLAS: a third of a second."""
         rtsys.initialize(target_context)
         self._choose_files(sig, target_context.codegen())
-        try:
-            return self._load_overload(sig, target_context)
-        except Exception:  # a damaged file is compiled again
-            return None
+        with suppress(Exception):  # a damaged file is compiled again
+            if (loaded := self._load_overload(sig, target_context)) is not None:
+                return loaded
+        if sys.stderr is not None and sys.stderr.isatty():
+            _tell_of_compiling()
+        return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
         self._choose_files(sig, data.codegen)

@@ -62,8 +62,10 @@ class Preview:
         """Of the places that were chosen."""
         taken, ratio, result = set(), self._pair.ratio, self._pair.wanted
         added = np.array(self._encoding.added or [0] * len(self._plan.keep))[self._shown, None, None]
+        least = max((one.valid.sum() for crops in self._best.values() for one in crops), default=0) / 4
         for title, crops in self._best.items():
-            if crop := next((one for one in crops if one.window not in taken), None):
+            large = (one for one in crops if one.valid.sum() >= least)  # not a sliver at the edge
+            if crop := next((one for one in large if one.window not in taken), None):
                 taken.add(crop.window)
                 fine = crop.window.moved(result.row, result.col)
                 coarse = fine.covering(ratio)

@@ -310,6 +310,14 @@ def test_the_preview_shows_the_same_place_before_and_after(tmp_path):
     assert np.array_equal(np.argwhere(before > 250)[[0, -1]], [[40, 20], [79, 59]])
 
 
+def test_the_preview_of_a_small_scene_shows_no_slivers(tmp_path):
+    pan = np.random.default_rng(0).integers(100, 900, (1, 272, 272), "uint16")
+    ms = pan.reshape(1, 68, 4, 68, 4).mean((2, 4)).repeat(3, 0).astype("uint16")
+    paths = write_raster(tmp_path / "pan.tif", pan), write_raster(tmp_path / "ms.tif", ms, 4)
+    run(paths, preview=tmp_path / "look.png", **LOCAL)
+    assert Image.open(tmp_path / "look.png").height == 28 + 284
+
+
 def test_the_manuals_commands_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     pan, ms = pair()
