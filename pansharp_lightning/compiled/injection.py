@@ -13,6 +13,7 @@ from pansharp_lightning.compiled import Rounding
 from pansharp_lightning.compiled.filters import CHUNK, ROWS, Banded, bands_of, strip
 from pansharp_lightning.compiled.jit import kernel
 from pansharp_lightning.compiled.pixels import limits_of, put
+from pansharp_lightning.compiled.vectors import LANES, absolute, load, maximum, splat, store
 
 
 class Detail(NamedTuple):
@@ -144,7 +145,7 @@ def _modulated(
     (bands, height, width), wide = result.shape, coarse.shape[2]
     share, zero, one = bands // len(low), np.float32(0), np.float32(1)  # so many bands have one denominator
     ups, lows = np.empty((share, ROWS, wide), np.float32), np.empty((ROWS, wide), np.float32)
-    factor, total = np.empty(width, np.float32), 0.0
+    factor, total = np.empty(wide, np.float32), 0.0
     for block in range(len(starts)):
         for group in range(len(low)):
             first = group * share
@@ -154,12 +155,13 @@ def _modulated(
             gain, shift, floor = scale[first], offset[first], dark[group]
             for y in range(block * ROWS, min((block + 1) * ROWS, height)):
                 smooth, sharp = lows[y % ROWS], pan[first % len(pan), top + y, left:]
-                factor[:] = 0
-                for band in range(share):
-                    up = ups[band, y % ROWS]
-                    for x in range(width):
-                        up[x] = least if up[x] < least else up[x]
-                        factor[x] = max(factor[x], abs(up[x]))
+                # A loop over bands that stored only larger values would get masked stores, which are slow.
+                for step in range(0, width, LANES):
+                    x, peak = min(step, wide - LANES), splat(0)
+                    for band in range(share):
+                        value = load(ups, (band * ROWS + y % ROWS) * wide + x)
+                        peak = maximum(peak, absolute(maximum(value, splat(least))))
+                    store(factor, x, peak)
                 for x in range(width):
                     size = max(factor[x] * inverse_gain, floor, abs(smooth[x]))
                     ratio = one + (gain * sharp[x] + shift - smooth[x]) * (smooth[x] / size) / size
@@ -167,6 +169,6 @@ def _modulated(
                 for band in range(share):
                     up, level = ups[band, y % ROWS], haze[first + band]
                     for x in range(width):
-                        up[x] = up[x] * factor[x] + level
+                        up[x] = (least if up[x] < least else up[x]) * factor[x] + level
                     total += put(up, result[first + band, y], less[first + band], lowest, highest)
     return total

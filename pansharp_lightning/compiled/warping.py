@@ -1,10 +1,15 @@
 """The loops of `imaging.warping`: a field at every pixel, and interpolation at a position for each."""
 
+import math
+from typing import Any
+
 import numpy as np
 
-from pansharp_lightning.compiled.jit import kernel
+from pansharp_lightning.compiled.jit import inlined, kernel
+from pansharp_lightning.compiled.vectors import LANES, broadcast, fma, load, splat, store, store_first
 
 TAPS = 12
+_SCALES = np.array([1 / math.prod(k - j for j in range(TAPS) if j != k) for k in range(TAPS)], np.float32)
 
 
 def between(
@@ -40,36 +45,64 @@ def _between(
                 out[x] = left + across[x] * (right - left)
 
 
-def along(image: np.ndarray, positions: np.ndarray, weights: np.ndarray, axis: int) -> np.ndarray:
-    """A float32 image at (1 or bands, height, width) positions along axis 1 or 2.
+def along(image: np.ndarray, positions: np.ndarray, bits: int, axis: int) -> np.ndarray:
+    """A float32 image at (1 or bands, height, width) positions along axis 1 or 2, by Lagrange's polynomial.
 
-    `weights` is (steps between two pixels, `TAPS`), with a power of two of steps.
+    The positions are rounded to so many binary places.
     """
-    other, reach, bits = 3 - axis, TAPS // 2, len(weights).bit_length() - 1
+    other, reach = 3 - axis, TAPS // 2
     fits = len(positions) in (1, len(image)) and positions.shape[other] == image.shape[other]
     inside = reach - 1 <= positions.min() <= positions.max() <= image.shape[axis] - reach - 1
-    if not (fits and inside and image.dtype == np.float32 and weights.shape == (2**bits, TAPS)):
+    if not (fits and inside and image.dtype == np.float32):
         raise ValueError(f"The positions do not fit a {image.dtype} image of shape {image.shape}.")
     result = np.empty((len(image), *positions.shape[1:]), np.float32)
-    image, positions = np.ascontiguousarray(image), np.ascontiguousarray(positions)
-    _along(image, positions, np.ascontiguousarray(weights, np.float32), bits, axis == 1, result)
+    _along(np.ascontiguousarray(image), np.ascontiguousarray(positions), bits, axis == 1, _SCALES, result)
     return result
 
 
 @kernel
 def _along(
-    image: np.ndarray, positions: np.ndarray, weights: np.ndarray, bits: int, down: bool, result: np.ndarray
+    image: np.ndarray, positions: np.ndarray, bits: int, down: bool, scales: np.ndarray, result: np.ndarray
 ) -> None:
-    width, table = image.shape[2], weights.ravel()
-    stride = width if down else 1
-    for band in range(len(result)):
-        values = image[band].ravel()
-        for y in range(result.shape[1]):
-            places, out = positions[band % len(positions), y], result[band, y]
-            for x in range(len(out)):
-                step = np.intp(places[x] * len(weights) + 0.5)
-                first = ((step >> bits) + 1 - TAPS // 2) * stride + (x if down else y * width)
-                taps, total = (step & (len(weights) - 1)) * TAPS, np.float32(0)
-                for tap in range(TAPS):  # unsigned, or Numba would look for negative indexes
-                    total += table[np.uintp(taps + tap)] * values[np.uintp(first + tap * stride)]
-                out[x] = total
+    (_, height, width), (bands, rows, cols), steps = image.shape, result.shape, 1 << bits
+    stride, values = width if down else 1, image.ravel()
+    firsts, fractions = np.empty(cols, np.intp), np.zeros(cols + LANES, np.float32)
+    gathered, after = np.zeros(TAPS * LANES, np.float32), np.empty(TAPS * LANES, np.float32)
+    for band in range(bands):
+        for y in range(rows):
+            places = positions[band % len(positions), y]
+            for x in range(cols):
+                step = np.intp(places[x] * steps + 0.5)
+                pixel = band * height * width + (x if down else y * width)
+                firsts[x] = pixel + ((step >> bits) + 1 - TAPS // 2) * stride
+                fractions[x] = np.float32(step & (steps - 1)) / np.float32(steps)
+            for x in range(0, cols, LANES):
+                count, fraction = min(LANES, cols - x), load(fractions, x)
+                in_a_row = count == LANES  # as nearly all are, under a smooth field
+                for lane in range(1, count):
+                    in_a_row &= firsts[np.uintp(x + lane)] == firsts[np.uintp(x)] + lane
+                if in_a_row:
+                    value = _interpolated(values, firsts[x], stride, fraction, scales, after)
+                else:
+                    for lane in range(count):
+                        for tap in range(TAPS):
+                            gathered[tap * LANES + lane] = values[firsts[x + lane] + tap * stride]
+                    value = _interpolated(gathered, 0, LANES, fraction, scales, after)
+                store_first(result, (band * rows + y) * cols + x, value, count)
+
+
+@inlined
+def _interpolated(
+    values: np.ndarray, first: int, stride: int, fraction: Any, scales: np.ndarray, after: np.ndarray
+) -> Any:
+    """A tap weighs its scale times the distances to all the others: those before it, and those `after`."""
+    middle, product = TAPS // 2 - 1, splat(1)
+    for tap in range(TAPS - 1, -1, -1):
+        store(after, tap * LANES, product * broadcast(scales, tap))
+        product = product * (fraction - splat(tap - middle))
+    # Differences from the nearest value keep a constant image, and a move by whole pixels, exact.
+    nearest, total, product = load(values, first + middle * stride), splat(0), splat(1)
+    for tap in range(TAPS):
+        total = fma(product * load(after, tap * LANES), load(values, first + tap * stride) - nearest, total)
+        product = product * (fraction - splat(tap - middle))
+    return nearest + total

@@ -18,6 +18,8 @@ def coarsen(mask: Values, ratio: int) -> Values:
     """Valid where a whole ratio² block is. The sides must be multiples of `ratio`."""
     if all_valid(mask):
         return library_of(mask).ones_like(mask[..., ::ratio, ::ratio])
+    if not is_numpy(mask) and mask.is_cpu:
+        return torch.from_numpy(coarsen(mask.numpy(), ratio))
     *outer, height, width = mask.shape
     rows = mask.reshape(*outer, height // ratio, ratio, width).all(-2)
     return reduce(and_, (rows[..., phase::ratio] for phase in range(ratio)))

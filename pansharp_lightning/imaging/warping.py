@@ -124,7 +124,7 @@ def _along(image: Tensor, positions: Tensor, dim: int) -> Tensor:
     if image.dtype == torch.float32 and positions[0].numel() >= _MANY and compiled.available():
         from pansharp_lightning.compiled.warping import along
 
-        return torch.from_numpy(along(image.numpy(), positions.numpy(), _weights().numpy().T, dim))
+        return torch.from_numpy(along(image.numpy(), positions.numpy(), _BITS, dim))
     steps = (positions * _STEPS).round_().int()
     first = ((steps >> _BITS) + 1 - RADIUS).long().expand(len(image), -1, -1)
     phase = (steps & (_STEPS - 1)).flatten()

@@ -44,7 +44,9 @@ class Scaling(nn.Module):
         return (image - self.offset) / self.scale
 
     def undo(self, image: Tensor, in_place: bool = False) -> Tensor:
-        return torch.addcmul(self.offset, image, self.scale, out=image if in_place else None)
+        if in_place:  # in two passes, since torch does not vectorise one with two broadcast terms
+            return image.mul_(self.scale).add_(self.offset)
+        return torch.addcmul(self.offset, image, self.scale)
 
 
 class Sharpener(nn.Module):

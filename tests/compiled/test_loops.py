@@ -83,6 +83,22 @@ def test_a_warp_is_that_of_torch(bands, monkeypatch):
     assert warp.over(window)[0] == source and (found - warp.over(window)[1](values)).abs().max() < 0.01
 
 
+@pytest.mark.parametrize("axis", [1, 2])
+@pytest.mark.parametrize("roughness", [0, 3])
+def test_interpolation_is_exact_on_a_cubic_and_at_whole_pixels(axis, roughness):
+    def cubic(rows, cols):
+        return (rows - 20) ** 3 / 50 + (cols - 30) ** 3 / 80 + rows * cols / 4
+
+    grid = np.mgrid[:57, :57][:, None].astype(float)
+    inner = np.take(grid, range(9, 46), axis + 1)
+    shifts = 0.25 + roughness * np.random.default_rng(0).integers(-64, 64, inner[0].shape) / 64
+    for moves, tolerance in ((shifts, 1e-3), (shifts.round(), 0)):
+        moved = inner.copy()
+        moved[axis - 1] += moves
+        found = warping.along(np.float32(cubic(*grid)), moved[axis - 1], 10, axis)
+        assert np.abs(found - np.float32(cubic(*moved))).max() <= tolerance
+
+
 @pytest.mark.parametrize(("ratio", "guides"), [(4, 1), (2, 4), (6, 4)])
 def test_the_sums_for_a_field_are_those_of_torch(ratio, guides):
     ms, blurred = image(0, 5, 3, 9, 9), image(1, 5, guides, 17 * ratio, 17 * ratio) / 2000
@@ -104,7 +120,7 @@ def test_the_loops_refuse_what_would_take_them_outside_their_arrays():
         lambda: filters.banded(np.array([[3, 4]]), np.ones((1, 1, 2)), 4, -1),
         lambda: injection.added(values, down, 64, injection.Detail(values, (0, 1), ones, ones), None),
         lambda: pixels.mixed(values, np.ones((1, 3)), np.ones(1)),
-        lambda: warping.along(values, np.full((1, 40, 3), 58.0), np.ones((4, 12)), 2),
+        lambda: warping.along(values, np.full((1, 40, 3), 58.0), 2, 2),
         lambda: registration.measured(
             image(0, 1, 1, 9, 9), image(0, 1, 1, 68, 68), np.full((1, 1, 2), 34), 4, 0
         ),
