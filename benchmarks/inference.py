@@ -67,9 +67,9 @@ def timed(run: Run, pan: Tensor, ms: Tensor) -> tuple[float, Tensor]:
 
 
 def compare(checkpoint: Path, pan: Tensor, ms: Tensor) -> None:
+    keep_freed_memory()  # as the command does; the peer gains by it too
     plain, expected = timed(partial(plain_tiles, checkpoint), pan, ms)
     print(f"plain fp32        {plain:5.1f} s")
-    keep_freed_memory()  # as the command does
     for precision in precisions():
         seconds, fused = timed(
             partial(sharpen, checkpoint=checkpoint, precision=precision, device="cpu"), pan, ms

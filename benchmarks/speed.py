@@ -101,7 +101,7 @@ def auto(bench: Bench) -> str:
     if has_fast_bf16("cpu"):
         commands["`auto`, bf16 allowed"] = bench.ours()
     commands["`auto --adapt 0`, fp32"] = bench.ours("--precision", "fp32", "--adapt", 0)
-    return over(bench.medians(commands, 3), "GDAL")
+    return over(bench.medians(commands, 5), "GDAL")
 
 
 def sentinel2(bench: Bench) -> str:

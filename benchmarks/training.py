@@ -58,9 +58,9 @@ def step_speed(pan: Path, ms: Path, scratch: Path) -> None:
         "trainer.enable_progress_bar=false",
     ]
     patches = build(compose(*overrides))[1].patches()
+    keep_freed_memory()  # as the command does; the peer gains by it too
     plain = plain_step(list(torch.utils.data.DataLoader(patches, 8, sampler=range(8 * STEPS))))
     print(f"plain fp32 loop    {1000 * plain:6.0f} ms a step")
-    keep_freed_memory()  # as the command does
     for precision in precisions():
         clock = "+callbacks.clock._target_=__main__.Clock"
         train(compose(*overrides, clock, f"trainer.precision={precision}"), scratch / precision)
