@@ -148,7 +148,8 @@ def _equations(patches: FieldPatches, ratio: int, nodes: Tensor) -> tuple[_Equat
     sums = torch.zeros(rows * cols, bands, 7, dtype=torch.float64)
     sums[patches.usable] = torch.cat(parts).double()
     curvature, pull, cells, misfit = sums.permute(1, 2, 0).unflatten(2, (rows, cols)).split((3, 2, 1, 1), 1)
-    return _Equations(curvature, pull), cells.sum((1, 2, 3)), float(misfit.sum() / cells.sum().clamp(min=1))
+    equations = _Equations(curvature.contiguous(), pull.contiguous())
+    return equations, cells.sum((1, 2, 3)), float(misfit.sum() / cells.sum().clamp(min=1))
 
 
 def _measured(ms: Tensor, blurred: Tensor, first: Tensor, ratio: int) -> Tensor:
