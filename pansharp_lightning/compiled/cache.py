@@ -24,7 +24,7 @@ def _sources() -> str:
 
 @cache
 def _tell_of_compiling() -> None:
-    log.info("Compiling code for this processor. It takes up to half a minute, and is kept for later runs.")
+    log.info("Compiling code for this processor. It can take a minute, and is kept for later runs.")
 
 
 class Cache(FunctionCache):
