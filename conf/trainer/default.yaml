@@ -6,7 +6,7 @@ accelerator: auto
 devices: 1
 num_nodes: 1
 strategy: auto
-precision: auto  # bf16 where the hardware has it and fp32 elsewhere; either; or Lightning's, such as 16-mixed
+precision: auto  # bf16 where it is faster and fp32 elsewhere; either; or Lightning's, such as 16-mixed
 compile: false   # torch.compile; it takes a minute to start, so it pays only on long runs
 gradient_clip_val: null
 # Batches between validations, which are also when checkpoints are saved. null is after each epoch.

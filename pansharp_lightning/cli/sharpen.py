@@ -82,7 +82,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--precision",
         default="auto",
         metavar="auto|bf16|fp16|fp32",
-        help="of a network's layers (default: bf16 where the hardware has it)",
+        help="of a network's layers (default: bf16 where it is faster)",
     )
 
 

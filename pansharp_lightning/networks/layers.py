@@ -8,6 +8,8 @@ from pansharp_lightning.networks import winograd
 from pansharp_lightning.networks.winograd import Step
 
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+_FASTER_THAN_BF16 = 96
+"""In channels. At 64 the two are level."""
 
 
 class Conv3x3(nn.Conv2d):
@@ -20,8 +22,16 @@ class Conv3x3(nn.Conv2d):
 
 def conv(inputs: int, outputs: int, size: int = 3) -> nn.Conv2d:
     """A convolution that keeps the image's size."""
-    is_wide = size == 3 and min(inputs, outputs) >= winograd.LEAST_WIDTH
-    return (Conv3x3 if is_wide else nn.Conv2d)(inputs, outputs, size, padding=size // 2)
+    suits = size == 3 and min(inputs, outputs) >= winograd.LEAST_WIDTH
+    return (Conv3x3 if suits else nn.Conv2d)(inputs, outputs, size, padding=size // 2)
+
+
+def is_wide(network: nn.Module) -> bool:
+    """Whether nearly all its weights lie in layers where Winograd's convolutions are faster than bf16."""
+    layers = (layer for layer in network.modules() if isinstance(layer, Conv3x3))
+    wide = sum(layer.weight.numel() for layer in layers if min(layer.weight.shape[:2]) >= _FASTER_THAN_BF16)
+    weights = (weight for weight in network.parameters() if not nn.parameter.is_lazy(weight))
+    return wide > 0.9 * sum(weight.numel() for weight in weights)
 
 
 class ResidualBlock(nn.Module):

@@ -4,6 +4,7 @@ from functools import cache
 
 import torch
 
+from pansharp_lightning import compiled
 from pansharp_lightning.errors import unknown
 
 _NAMES = {
@@ -30,21 +31,24 @@ def has_fast_bf16(device_type: str) -> bool:
     """Whether the hardware multiplies bf16 itself. Emulated, it is slower than fp32."""
     if device_type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
-    probes = ("_is_avx512_bf16_supported", "_is_amx_tile_supported")
-    return device_type == "cpu" and any(getattr(torch.cpu, probe, bool)() for probe in probes)
+    return device_type == "cpu" and (_cpu_has("avx512_bf16") or _cpu_has("amx_tile"))
 
 
-def precision_on(precision: str, device_type: str) -> str:
-    """What `auto` is on this kind of device."""
-    if precision == "auto":
-        return "bf16" if has_fast_bf16(device_type) else "fp32"
-    return precision
+def _cpu_has(instructions: str) -> bool:
+    return bool(getattr(torch.cpu, f"_is_{instructions}_supported", bool)())
 
 
-def uses_bf16(precision: str, device_type: str) -> bool:
-    return precision_on(precision, device_type) == "bf16"
+def precision_on(precision: str, device_type: str, wide: bool = False) -> str:
+    """What `auto` is on this kind of device.
+
+    A `wide` network runs by Winograd's convolutions in fp32, which beat the bf16 of a CPU without AMX.
+    """
+    if precision != "auto":
+        return precision
+    by_winograd = wide and device_type == "cpu" and not _cpu_has("amx_tile") and compiled.available()
+    return "bf16" if has_fast_bf16(device_type) and not by_winograd else "fp32"
 
 
-def autocast(precision: str, device_type: str) -> torch.autocast:
-    dtype = {"bf16": torch.bfloat16, "fp16": torch.float16}.get(precision_on(precision, device_type))
+def autocast(precision: str, device_type: str, wide: bool = False) -> torch.autocast:
+    dtype = {"bf16": torch.bfloat16, "fp16": torch.float16}.get(precision_on(precision, device_type, wide))
     return torch.autocast(device_type, dtype or torch.bfloat16, enabled=dtype is not None)

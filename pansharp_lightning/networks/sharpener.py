@@ -18,6 +18,7 @@ from pansharp_lightning.imaging.windows import Window
 from pansharp_lightning.networks.auto.first_network import Auto
 from pansharp_lightning.networks.auto.local_gains import NEAR
 from pansharp_lightning.networks.base import FittedNetwork, Network
+from pansharp_lightning.networks.layers import is_wide
 from pansharp_lightning.networks.pooling import PoolingNetwork
 from pansharp_lightning.networks.precision import autocast, precision_name
 from pansharp_lightning.networks.windowed import WindowedNetwork
@@ -54,8 +55,8 @@ class Sharpener(nn.Module):
 
     Args:
         network: The network. Its normalisation starts as the identity, until `standardise` sets it.
-        precision: Of the network's layers: `fp32`, `bf16`, `fp16`, or `auto` for bf16 where the hardware
-            has it. The normalisation and the result are fp32 whatever it is.
+        precision: Of the network's layers: `fp32`, `bf16`, `fp16`, or `auto` for bf16 where it is
+            faster. The normalisation and the result are fp32 whatever it is.
     """
 
     full_scale: Tensor
@@ -69,6 +70,7 @@ class Sharpener(nn.Module):
         self.guide_scaling = Scaling(network.guide_bands)
         self.register_buffer("full_scale", torch.tensor(1.0))
         self._is_set = False
+        self.is_wide = is_wide(network)
         self.register_load_state_dict_post_hook(_mark_as_set)
 
     @property
@@ -110,9 +112,12 @@ class Sharpener(nn.Module):
 
     def scales(self, ms: Tensor, guide: Tensor) -> list[Tensor]:
         """The result for `ms` and `guide`, then a pyramid network's at half, a quarter... of its size."""
-        with autocast(self.precision, ms.device.type):
+        with self._autocast(ms):
             results = self.network.scales(*self.normalised(ms, guide))
         return [self.ms_scaling.undo(result.to(self.full_scale.dtype)) for result in results]
+
+    def _autocast(self, beside: Tensor) -> torch.autocast:
+        return autocast(self.precision, beside.device.type, self.is_wide)
 
     def normalised(self, ms: Tensor, guide: Tensor) -> tuple[Tensor, Tensor]:
         """`ms` and `guide` as the network takes them."""
@@ -134,6 +139,7 @@ class Sharpener(nn.Module):
 
     def compile_layers(self) -> None:
         """torch.compile the learned parts in place, which leaves the names of the weights as they are."""
+        self.is_wide = False  # compiled layers do not run by Winograd's convolutions
         for child in self.network.children():
             for layers in child if isinstance(child, nn.ModuleList) else [child]:
                 layers.compile()
@@ -142,7 +148,7 @@ class Sharpener(nn.Module):
         """The function that sharpens the tiles of `scene`, with any statistics that the network takes."""
         run: BatchFunction = self.network
         if isinstance(self.network, PoolingNetwork):  # whose fit runs its layers
-            with autocast(self.precision, self.full_scale.device.type):
+            with self._autocast(self.full_scale):
                 run = self.network.fit(MappedScene(scene, self.normalised))
         elif isinstance(self.network, FittedNetwork):
             run = self.network.fit(MappedScene(scene, self.normalised))
@@ -151,7 +157,7 @@ class Sharpener(nn.Module):
 
         @torch.no_grad()
         def local(ms: Tensor, guide: Tensor, wanted: Window) -> Tensor:
-            with autocast(self.precision, ms.device.type):
+            with self._autocast(ms):
                 fused = run_for(wanted, run, *self.normalised(ms[None], guide[None]))[0]
             fused = fused.to(self.full_scale.dtype)
             # Another network's result may be a view of something that it keeps.

@@ -61,7 +61,7 @@ class SupervisedStage(Stage):
             "seconds": seconds,
             "precision": "fp64"
             if self.trainer.precision == "64-true"
-            else precision_on(precision, self._device),
+            else precision_on(precision, self._device, getattr(module.sharpener, "is_wide", False)),
             "device": self._device,
             "validation": self.progress.best_scores,
         }
