@@ -19,10 +19,10 @@ from pansharp_lightning.compiled.auto_parts import (
     transposed,
 )
 from pansharp_lightning.compiled.auto_rings import Block, Ring, position, rounded
-from pansharp_lightning.compiled.matrices import _WIDEST, LINE, ROWS, Floats, _block
+from pansharp_lightning.compiled.matrices import LINE, ROWS, WIDEST, Floats, multiply_block
 from pansharp_lightning.compiled.vectors import LANES, broadcast, load, maximum, prefetch, splat, store
 from pansharp_lightning.compiled.winograd import Filters
-from pansharp_lightning.compiled.winograd_tiles import POINTS, _gathered, _six, _spread
+from pansharp_lightning.compiled.winograd_tiles import POINTS, gathered, six, spread
 
 Layer = tuple[Floats, Floats]
 """A convolution's weight and bias, as torch has them."""
@@ -62,13 +62,15 @@ def mix(
     stay_a_call()
     stay_rolled()
     (outputs, inputs), vectors, coming = weights.shape, (cols + LANES - 1) // LANES, ahead[0]
-    for first in range(0, vectors, _WIDEST):
+    for first in range(0, vectors, WIDEST):
         for output in range(0, outputs, ROWS):
             left, right = (output * inputs, inputs, ZERO + 1), (at[0] + first * LANES, at[1])
             result = to[0] + output * to[1] + first * LANES, to[1]
             fetched = (coming, ZERO + LINE) if coming < ahead[1] else (at[0], ZERO)
             places, coming = (left, right, result, fetched), coming + inputs * LINE
-            _block(min(_WIDEST, vectors - first), (flat(weights), source, out), places, inputs, cols < 0)
+            multiply_block(
+                min(WIDEST, vectors - first), (flat(weights), source, out), places, inputs, cols < 0
+            )
 
 
 class Convolution:
@@ -148,10 +150,10 @@ def _convolve(
                         prefetch(source.values, own[np.uintp(at + run)] + (channel + 2) * pitch + LANES - 1)
                     beyond = _columns(source.values, own, at, channel * pitch + 4)
                     line = *_columns(source.values, own, at, channel * pitch), beyond[0], beyond[1]
-                    _spread(work, 6 * y * LANES, ZERO + LANES, line)
+                    spread(work, 6 * y * LANES, ZERO + LANES, line)
                 to = start + point + channel * span + vector * LANES
                 for x in range(6):
-                    _spread(work, to + x * point, 6 * point, _six(work, x * LANES, ZERO + 6 * LANES))
+                    spread(work, to + x * point, 6 * point, six(work, x * LANES, ZERO + 6 * LANES))
         turn = _ADDED - POINTS * height // ROWS
         for n in range(POINTS):
             for output in range(0, height, ROWS):
@@ -167,16 +169,18 @@ def _convolve(
                     (start + (n + 1) * point, span),
                 )
                 result, turn = (start + n * point + output * span, span), turn + 1
-                _block(vectors, (flat(weights), work, work), (left, right, result, ahead), inputs, n < 0)
+                multiply_block(
+                    vectors, (flat(weights), work, work), (left, right, result, ahead), inputs, n < 0
+                )
         for channel in range(outputs):
             offset = broadcast(bias, channel)
             for vector in range(vectors):
                 for x in range(6):
-                    column = _gathered(work, start + channel * span + vector * LANES + x * point, 6 * point)
+                    column = gathered(work, start + channel * span + vector * LANES + x * point, 6 * point)
                     for y in range(4):
                         store(work, (6 * y + x) * LANES, column[y])
                 for y in range(4):
-                    values = transposed(_gathered(work, 6 * y * LANES, ZERO + LANES))
+                    values = transposed(gathered(work, 6 * y * LANES, ZERO + LANES))
                     for run in range(4):
                         at, value = y * _RUNS + 4 * vector + run, maximum(values[run] + offset, floor)
                         if finish[1]:

@@ -21,7 +21,7 @@ ROWS = 6
 """The rows of a product are a multiple of this, and its columns a multiple of `LANES`."""
 LINE = 16
 """Values in a cache line."""
-_WIDEST = 4 if LANES == 16 else 2  # ROWS times as many sums leave a few of the 32 or 16 registers free
+WIDEST = 4 if LANES == 16 else 2  # ROWS times as many sums leave a few of the 32 or 16 registers free
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 
 
@@ -65,14 +65,14 @@ def _build_block(
 
 
 @intrinsic
-def _block(_: Any, width: Any, arrays: Any, places: Any, depth: Any, add: Any) -> Any:
+def multiply_block(_: Any, width: Any, arrays: Any, places: Any, depth: Any, add: Any) -> Any:
     """`ROWS` rows of a product, `width` vectors wide. Numba would take long to compile it from Python."""
 
     def code(context: Any, builder: Any, signature: Any, given: Any) -> Any:
         members = zip(signature.args[1], cgutils.unpack_tuple(builder, given[1]), strict=True)
         data = [context.make_array(kind)(context, builder, array).data for kind, array in members]
         where = [cgutils.unpack_tuple(builder, place) for place in cgutils.unpack_tuple(builder, given[2])]
-        for count in range(1, _WIDEST + 1):
+        for count in range(1, WIDEST + 1):
             with builder.if_then(builder.icmp_signed("==", given[0], given[0].type(count))):
                 _build_block(builder, count, data, where, *given[3:])
         return context.get_dummy_value()
@@ -97,11 +97,11 @@ def multiply(
     fetched meanwhile, to be the next one.
     """
     (a_at, a_row, a_col), (b_at, b_row), (c_at, c_row), (rows, depth, cols) = a_place, b_place, c_place, sizes
-    span = _WIDEST * LANES
+    span = WIDEST * LANES
     ahead, pace = b_at + depth * b_row, b_row // (rows // ROWS * ((cols + span - 1) // span)) + 1
     for col in range(0, cols, span):
         width = min(span, cols - col) // LANES
         for row in range(0, rows, ROWS):
             left, result = (a_at + row * a_row, a_row, a_col), (c_at + row * c_row + col, c_row)
-            _block(width, (a, b, c), (left, (b_at + col, b_row), result, (ahead, pace)), depth, add)
+            multiply_block(width, (a, b, c), (left, (b_at + col, b_row), result, (ahead, pace)), depth, add)
             ahead += depth * pace

@@ -44,7 +44,7 @@ def _corner(images: Floats, tile: int) -> tuple[int, int, int]:
 
 
 @inlined
-def _spread(target: Floats, at: int, step: int, d: tuple) -> None:
+def spread(target: Floats, at: int, step: int, d: tuple) -> None:
     """Bᵀd"""
     half, two, both = splat(0.5), splat(2), splat(2.5)
     store(target, at, d[0] + d[4] - both * d[2])
@@ -58,9 +58,9 @@ def _spread(target: Floats, at: int, step: int, d: tuple) -> None:
 
 
 @inlined
-def _gathered(source: Floats, at: int, step: int) -> tuple:
+def gathered(source: Floats, at: int, step: int) -> tuple:
     """Aᵀm"""
-    m = _six(source, at, step)
+    m = six(source, at, step)
     near_sum, near, far_sum, far = m[1] + m[2], m[1] - m[2], m[3] + m[4], m[3] - m[4]
     return (
         m[0] + near_sum + far_sum,
@@ -89,7 +89,7 @@ def _four(source: Floats, at: int, step: int) -> tuple:
 
 
 @inlined
-def _six(source: Floats, at: int, step: int) -> tuple:
+def six(source: Floats, at: int, step: int) -> tuple:
     return (*_four(source, at, step), load(source, at + 4 * step), load(source, at + 5 * step))
 
 
@@ -121,14 +121,14 @@ def _transform_inputs(
                     for col in range(6, 10):
                         prefetch(images, at + row * line + col * channels + channel)
                 for col in range(6):
-                    _spread(spare, col * LANES, 6 * LANES, _six(images, at + col * channels + channel, line))
+                    spread(spare, col * LANES, 6 * LANES, six(images, at + col * channels + channel, line))
             else:
                 _copy(images, at + channel, top - 1, left - 1, 6, channels - channel, spare)
                 for col in range(6):
-                    _spread(spare, col * LANES, 6 * LANES, _six(spare, col * LANES, 6 * LANES))
+                    spread(spare, col * LANES, 6 * LANES, six(spare, col * LANES, 6 * LANES))
             to = start + tile * pitch + channel
             for row in range(6):
-                _spread(work, to + 6 * row * point, point, _six(spare, 6 * row * LANES, LANES))
+                spread(work, to + 6 * row * point, point, six(spare, 6 * row * LANES, LANES))
 
 
 @kernel
@@ -166,11 +166,11 @@ def convolve_tiles(
             for channel in range(0, outputs, LANES):
                 offset, lanes = load(bias, channel), outputs - channel
                 for row in range(6):
-                    values = _gathered(work, tile * pitch + channel + 6 * row * point, point)
+                    values = gathered(work, tile * pitch + channel + 6 * row * point, point)
                     for col in range(4):
                         store(spare, (6 * col + row) * LANES, values[col])
                 for col in range(cols):
-                    values = _gathered(spare, 6 * col * LANES, LANES)
+                    values = gathered(spare, 6 * col * LANES, LANES)
                     for row in range(4):
                         if row < rows:
                             to = at + (row * width + col) * outputs + channel

@@ -65,14 +65,14 @@ class Chain(nn.Sequential):
         return input
 
 
-def _can_be_bypassed(module: nn.Module) -> bool:
+def can_be_bypassed(module: nn.Module) -> bool:
     """Whether no one would miss its being called."""
     hooked = any(getattr(module, name) or getattr(all_modules, f"_global{name}") for name in _HOOKS)
     return not hooked and "forward" not in vars(module) and module._compiled_call_impl is None
 
 
 def _block_steps(block: ResidualBlock) -> list[Step]:
-    is_plain = type(block.layers) is nn.Sequential and _can_be_bypassed(block.layers)
+    is_plain = type(block.layers) is nn.Sequential and can_be_bypassed(block.layers)
     steps = _steps(block.layers) if is_plain and isinstance(block.scale, int | float) else []
     if len(steps) != 2 or steps[1].skip is not None:
         return []
@@ -83,7 +83,7 @@ def _steps(layers: nn.Sequential) -> list[Step]:
     """There are none if anything else is among the `layers`."""
     steps: list[Step] = []
     for layer in layers:
-        if not _can_be_bypassed(layer):
+        if not can_be_bypassed(layer):
             return []
         if isinstance(layer, nn.Conv2d) and type(layer) in (nn.Conv2d, Conv3x3):
             steps.append(Step(layer))

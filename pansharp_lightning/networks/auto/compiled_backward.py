@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from pansharp_lightning.compiled import refiner_error, winograd
-from pansharp_lightning.networks.auto.refiner import _IMAGES, _MISFIT, JointRefiner
+from pansharp_lightning.networks.auto.refiner import IMAGES, MISFIT, JointRefiner
 from pansharp_lightning.networks.auto.targets import MARGIN, Backward, Gradients, Target
 
 
@@ -47,11 +47,11 @@ class CompiledBackward(Backward):
             deep.append(run(other, hidden[-1], residual=deep[-1]))
         mixed = embedded.add_(run(net.context, deep[-1])).relu_()
         more = run(net.head, mixed, relu=True)
-        features, images = mixed + more, inputs[..., : 2 * net.cell + _IMAGES].contiguous()
+        features, images = mixed + more, inputs[..., : 2 * net.cell + IMAGES].contiguous()
         last = run(net.filter, images), run(net.outputs, features), run(net.kernels, deep[-1])
         follow = torch.cat([one.reshape(2, -1) for one in net.follow.parameters()], 1)
         given = (one.numpy() for one in (inputs, target.lacking, target.unit, *last, follow))
-        error, to_last = refiner_error.squared_error(list(given), 2 * net.cell + _MISFIT, MARGIN)
+        error, to_last = refiner_error.squared_error(list(given), 2 * net.cell + MISFIT, MARGIN)
 
         def backward() -> Gradients:
             to_filtered, to_outputs, to_kernels, to_follow = map(torch.from_numpy, to_last)

@@ -99,7 +99,7 @@ class Auto(FittedNetwork):
         statistics, unit, guide_unit = self._statistics(ms, self.of_guide(guide, scene), scene, parts.fit)
         coarse, fine = window.pixels, window.scaled(self.ratio).pixels
         details = [
-            _cells(detail[fine], self.ratio) * (0.5 / size[coarse][..., None])
+            as_cells(detail[fine], self.ratio) * (0.5 / size[coarse][..., None])
             for detail, size in ((parts.even_detail, guide_unit), (parts.detail, unit))
         ]
         inputs = [*details, torch.stack([statistic.expand_as(ms)[coarse] for statistic in statistics], -1)]
@@ -149,11 +149,11 @@ class Auto(FittedNetwork):
         return fused
 
 
-def _cells(image: Tensor, ratio: int) -> Tensor:
+def as_cells(image: Tensor, ratio: int) -> Tensor:
     """(..., ratio·h, ratio·w) to (..., h, w, ratio²)"""
     return image.unflatten(-1, (-1, ratio)).unflatten(-3, (-1, ratio)).transpose(-3, -2).flatten(-2)
 
 
 def _image(cells: Tensor, ratio: int) -> Tensor:
-    """The reverse of `_cells`."""
+    """The reverse of `as_cells`."""
     return cells.unflatten(-1, (ratio, ratio)).transpose(-3, -2).flatten(-2).flatten(-3, -2)

@@ -5,11 +5,11 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from pansharp_lightning.networks.base import ResidualBlock, conv, zero_conv
-from pansharp_lightning.networks.layers import _can_be_bypassed
+from pansharp_lightning.networks.layers import can_be_bypassed
 
 STATISTICS = 19
 """Channels of the input after the two details. The first three are images, and the last two the shift."""
-_IMAGES, _MISFIT = 3, 2
+IMAGES, MISFIT = 3, 2
 
 
 class JointRefiner(nn.Module):
@@ -31,7 +31,7 @@ class JointRefiner(nn.Module):
         )
         self.context, self.kernels = conv(deep, head, 1), zero_conv(deep, 9 * self.cell, 1)
         self.head = conv(head, head)
-        self.filter = zero_conv(2 * self.cell + _IMAGES, self.cell)
+        self.filter = zero_conv(2 * self.cell + IMAGES, self.cell)
         self.outputs = zero_conv(head, 3 * self.cell + 2, 1)
         self.follow = zero_conv(2, 2, 1)
         self._built = self._layout()
@@ -42,7 +42,7 @@ class JointRefiner(nn.Module):
 
     def is_as_built(self) -> bool:
         """Whether its weights tell all that it does: no layer has been replaced, and none has a hook."""
-        return vars(self).get("_built") == self._layout() and all(map(_can_be_bypassed, self.modules()))
+        return vars(self).get("_built") == self._layout() and all(map(can_be_bypassed, self.modules()))
 
     @property
     def last_layers(self) -> list[nn.Module]:
@@ -74,9 +74,9 @@ class JointRefiner(nn.Module):
         features = features + _on_bands(self.head, features).relu()
         *gates, free, move = _on_bands(self.outputs, features).split([cell, cell, cell, 2], -1)
         details = inputs[..., :cell], inputs[..., cell : 2 * cell]
-        misfit = F.pad(inputs[..., 2 * cell + _MISFIT, None], (0, 0, 1, 1, 1, 1))
+        misfit = F.pad(inputs[..., 2 * cell + MISFIT, None], (0, 0, 1, 1, 1, 1))
         around = (misfit[:, :, row : row + height, col : col + width] for row in range(3) for col in range(3))
-        cells = _on_bands(self.filter, inputs[..., : 2 * cell + _IMAGES]) + free
+        cells = _on_bands(self.filter, inputs[..., : 2 * cell + IMAGES]) + free
         for weight, value in zip((*gates, *kernels.split(cell, -1)), (*details, *around), strict=True):
             cells = torch.addcmul(cells, weight, value)
         move = move + _on_bands(self.follow, inputs[..., -2:])

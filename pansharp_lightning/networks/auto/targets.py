@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from pansharp_lightning.imaging.fusion import Tile
 from pansharp_lightning.imaging.windows import Window
-from pansharp_lightning.networks.auto.first_network import _cells
+from pansharp_lightning.networks.auto.first_network import as_cells
 from pansharp_lightning.networks.auto.network import Auto2
 from pansharp_lightning.networks.auto.refiner import JointRefiner
 
@@ -52,7 +52,7 @@ def target_of(network: Auto2, tile: Tile, reference: Tensor, counted: Tensor, we
     window = Window(top, left, bottom - top, right - left).grown(MARGIN).clipped(whole)
     scene, counted = network.base.regression([tile]), counted[window.pixels]
     base, inputs, unit = network.parts(tile.ms[None], tile.guide[None], scene, window)
-    lacking = _cells(((reference - base[0]) * weights)[window.scaled(network.ratio).pixels], network.ratio)
+    lacking = as_cells(((reference - base[0]) * weights)[window.scaled(network.ratio).pixels], network.ratio)
     lacking, unit = lacking.where(counted[..., None], 0), (unit[0, ..., 0] * weights).where(counted, 0)
     return Target(torch.cat(inputs, -1)[0], lacking, unit, counted)
 
@@ -78,5 +78,5 @@ class Backward:
         return {layer: (found[2 * n], found[2 * n + 1]) for n, layer in enumerate(self.layers)}
 
     def _error(self, target: Target) -> Tensor:
-        correction = _cells(self.refiner(target.inputs[None])[0], self.refiner.ratio)
+        correction = as_cells(self.refiner(target.inputs[None])[0], self.refiner.ratio)
         return (correction * target.unit[..., None] - target.lacking)[_INNER].square().sum()
