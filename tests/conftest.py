@@ -1,4 +1,5 @@
 import importlib
+import logging
 import os
 import signal
 import sys
@@ -59,3 +60,4 @@ def benchmark(monkeypatch):
 def _fresh_start():
     torch.manual_seed(0)
     HydraConfig.instance().cfg = None  # else it holds the command line of an earlier test
+    logging.getLogger("pansharp_lightning").setLevel(logging.NOTSET)  # or the level that its command set
