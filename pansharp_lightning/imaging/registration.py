@@ -10,7 +10,7 @@ shifted before it is sampled, so both sides alias alike and whole pixels are not
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +22,7 @@ from pansharp_lightning.imaging.optics import Optics
 from pansharp_lightning.imaging.registration_patches import RANGE, RegistrationPatches, gradients, sample
 from pansharp_lightning.imaging.translation import Translation, translate, translate_reach
 
-__all__ = ["Shifts", "Translation", "estimate_shifts", "translate", "translate_reach"]
+__all__ = ["Shifts", "Translation", "estimate_shifts", "shifts_below_cloud", "translate", "translate_reach"]
 
 # Lengths are in MS pixels.
 _CANDIDATES = np.arange(0.5 - RANGE, RANGE, 0.5)
@@ -48,6 +48,15 @@ class Shifts(NamedTuple):
     """(bands,), bool: false where a band's shift could not be told, and `common` stands in for it."""
 
 
+class _Found(NamedTuple):
+    patches: RegistrationPatches
+    """Those that show the ground."""
+    starts: np.ndarray
+    """(bands, 2): the best candidate shifts on them."""
+    cloud: np.ndarray | None = None
+    """Likewise on the other patches, if they were left out as cloud."""
+
+
 class _Fit(NamedTuple):
     shift: np.ndarray
     explained: float
@@ -63,10 +72,25 @@ def estimate_shifts(tiles: Iterable[Tile], optics: Optics) -> Shifts:
     A search in steps of half an MS pixel finds the shift at which most cells correlate, and reweighted
     Gauss-Newton steps refine it. The work is done on the CPU, where the result lies too.
     """
+    usable = [tile for tile in tiles if tile.counted.any()]
+    return _fitted(_search(sample(usable, optics, _MOST_PATCHES)) if usable else None, optics)
+
+
+@torch.no_grad()
+def shifts_below_cloud(tiles: Sequence[Tile], optics: Optics, offsets: np.ndarray) -> Shifts | None:
+    """The ground's shifts, if these `offsets`, (bands, 2), turn out to be those of cloud above it."""
+    found = _search(sample(tiles, optics, _MOST_PATCHES))
+    if found.cloud is None or np.mean(abs(found.cloud - offsets).max(1) <= 1) < 0.5:
+        return None
+    shifts = _fitted(found, optics)
+    return shifts if shifts.trusted.any() else None
+
+
+def _fitted(found: _Found | None, optics: Optics) -> Shifts:
     count = len(optics.sensor.bands)
     bands, trusted = torch.zeros(count, 2, dtype=torch.float64), torch.zeros(count, dtype=torch.bool)
-    if usable := [tile for tile in tiles if tile.counted.any()]:
-        patches, starts = _search(sample(usable, optics, _MOST_PATCHES))
+    if found is not None:
+        patches, starts, _ = found
         fits = {band: fit for band in range(count) if (fit := _refined(patches.of_band(band), starts[band]))}
         for band, shift in _reconciled(patches, fits):
             bands[band], trusted[band] = optics.ratio * torch.from_numpy(shift), True
@@ -86,8 +110,8 @@ def _matches(patches: RegistrationPatches, rows: np.ndarray, columns: np.ndarray
     return (usable.mean(-1, keepdim=True) * explained.square()).unflatten(0, (len(patches.ms), -1)).mean(1)
 
 
-def _search(patches: RegistrationPatches) -> tuple[RegistrationPatches, np.ndarray]:
-    """The patches that show the ground, and each band's best candidate shift on them: (bands, 2).
+def _search(patches: RegistrationPatches) -> _Found:
+    """The ground among the patches, and where it lies.
 
     The majority decides, unless a tenth of the patches are darker and clearly match an MS pixel or more
     nearer to no shift. The majority is then cloud, which each band sees from its own angle.
@@ -102,7 +126,7 @@ def _search(patches: RegistrationPatches) -> tuple[RegistrationPatches, np.ndarr
     ground = matches[nearer].sum(0).argmax(0)
     disputed = (distance[ground] <= distance[majority] - 1).nonzero()[:, 0].tolist()
     if not disputed:
-        return patches, _GRID[majority].numpy()
+        return _Found(patches, _GRID[majority].numpy())
 
     def match(choice: Tensor) -> Tensor:
         each = [_matches(patches.of_band(b), *_GRID[choice[b], :, None].numpy()) for b in disputed]
@@ -112,8 +136,8 @@ def _search(patches: RegistrationPatches) -> tuple[RegistrationPatches, np.ndarr
     clear, cloudy = (low > 2 * high) & (low > _CLEAR_MATCH), (high >= low) & (high > _CLEAR_MATCH)
     darker = patches.brightness[clear].mean() < patches.brightness[cloudy].mean()
     if darker and int(clear.sum()) >= max(3, int((clear | cloudy).sum()) / 10):
-        return patches.only(clear), _GRID[ground].numpy()
-    return patches, _GRID[majority].numpy()
+        return _Found(patches.only(clear), _GRID[ground].numpy(), _GRID[majority].numpy())
+    return _Found(patches, _GRID[majority].numpy())
 
 
 def _reconciled(patches: RegistrationPatches, fits: dict[int, _Fit]) -> Iterator[tuple[int, np.ndarray]]:

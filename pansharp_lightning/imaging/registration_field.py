@@ -34,6 +34,7 @@ _LEAST_MISFIT = 0.02
 _FIRST_GAIN, _LEAST_GAIN, _TOTAL_GAIN = 0.015, 0.002, 0.04
 _LEAST_CHANGE = 0.06  # a field that strays less from its start, as a root mean square, is left out
 _SHARED = 0.8  # of what a step for each band gains: one for all bands is preferred if it gains so much
+_CLEAR_LOSS = 0.3  # in a patch's logarithm of the misfit
 _LEAST_PATCHES = 12
 _AT_ONCE = 2**11  # patches times bands
 
@@ -50,12 +51,18 @@ class FieldPatches(NamedTuple):
     usable: Tensor
     """(patches,): whether all of its pixels are valid."""
 
+    @property
+    def brightness(self) -> Tensor:
+        return self.guide[:, 0].mean((1, 2))
+
 
 class FieldFit(NamedTuple):
     field: Field | None
     """None if the scene gives no reason for one."""
     misfit: float
     """The mean logarithm of the cells' misfit, by which fits can be compared."""
+    misfits: Tensor
+    """(patches,): that of each patch. NaN where it is not known."""
 
 
 class _Equations(NamedTuple):
@@ -76,9 +83,9 @@ class _Equations(NamedTuple):
 def estimate_field(patches: FieldPatches, start: Field, shifts: Tensor, optics: Optics) -> FieldFit:
     """The field that fits best, found from `start`. `shifts`, (bands, 2), would serve in its place."""
     if int(patches.usable.sum()) < _LEAST_PATCHES:
-        return FieldFit(None, math.inf)
+        return FieldFit(None, math.inf, torch.full(patches.usable.shape, math.nan))
     ms, offsets = (part[patches.usable] for part in patches[:2])
-    brightness = patches.guide[:, 0].mean((1, 2))[patches.usable]
+    brightness = patches.brightness[patches.usable]
     blurred = patches.guide.new_empty(len(ms), *patches.guide.shape[1:])
     for some, place in zip(patches.usable.nonzero()[:, 0].split(64), blurred.split(64), strict=True):
         guide = patches.guide[some]
@@ -91,23 +98,23 @@ def estimate_field(patches: FieldPatches, start: Field, shifts: Tensor, optics: 
         return (nodes - shifts[..., None, None]).flatten(2)[..., patches.usable]
 
     nodes = start.nodes
-    equations, cells, misfit = measure(nodes)
-    unsupported = FieldFit(None, misfit)
+    equations, cells, fit = measure(nodes)
+    unsupported = fit
     gained = torch.zeros(len(nodes), dtype=torch.float64)
     for number in range(_MOST_STEPS):
         if (best := _best_step(equations, cells * (_LEAST_GAIN if number else _FIRST_GAIN))) is None:
             break
         equations, cells, after = measure(nodes + best[0])
-        if after >= misfit:
+        if after.misfit >= fit.misfit:
             break
-        nodes, misfit, gained = nodes + best[0], after, gained + best[1] / cells.clamp(min=1)
+        nodes, fit, gained = nodes + best[0], after, gained + best[1] / cells.clamp(min=1)
         if number and _is_cloud(changed(nodes), brightness):
             return unsupported
     change = changed(nodes)
     is_tilted = changed(start.nodes).abs().amax((1, 2)) > 1e-6  # which has had evidence of its own
     supported = is_tilted | (gained > _TOTAL_GAIN) & (change.square().sum(1).mean(1).sqrt() > _LEAST_CHANGE)
     if supported.any() and not _is_cloud(change, brightness):
-        return FieldFit(replace(start, nodes=nodes), misfit)
+        return fit._replace(field=replace(start, nodes=nodes))
     return unsupported
 
 
@@ -122,13 +129,25 @@ def _is_cloud(change: Tensor, brightness: Tensor) -> bool:
     if still.float().mean() < 0.05:
         return False
     ground, rest = brightness[still], brightness[~still]
-    brighter = (rest[:, None] > ground).float().mean() > 0.7
     by_band = (change - change.mean(0)).square().sum() > 0.1 * change.square().sum()
-    return bool(brighter and (by_band or rest.mean() > 1.5 * ground.mean()))
+    return _is_brighter(rest, ground) and bool(by_band or rest.mean() > 1.5 * ground.mean())
 
 
-def _equations(patches: FieldPatches, ratio: int, nodes: Tensor) -> tuple[_Equations, Tensor, float]:
-    """With the number of each band's cells that have any detail, and the mean logarithm of their misfit."""
+def spoils_ground(fit: FieldFit, other: FieldFit, brightness: Tensor) -> bool:
+    """Whether `fit` beats the `other` on bright patches at the cost of dark ones: it then follows cloud."""
+    loss = fit.misfits - other.misfits
+    worse, better = loss > _CLEAR_LOSS, loss < -_CLEAR_LOSS
+    is_many = int(worse.sum()) >= max(_LEAST_PATCHES, 0.01 * int(loss.isfinite().sum()))
+    return is_many and _is_brighter(brightness[better], brightness[worse])
+
+
+def _is_brighter(some: Tensor, others: Tensor) -> bool:
+    """In most of the pairs that can be drawn from them."""
+    return bool((some[:, None] > others).float().mean() > 0.7)
+
+
+def _equations(patches: FieldPatches, ratio: int, nodes: Tensor) -> tuple[_Equations, Tensor, FieldFit]:
+    """With the number of each band's cells that have any detail, and their misfit."""
     bands, _, rows, cols = nodes.shape
     size = max(1, _AT_ONCE // bands)
     shifts = nodes.flatten(2).permute(2, 0, 1)[patches.usable] - patches.offsets
@@ -149,7 +168,9 @@ def _equations(patches: FieldPatches, ratio: int, nodes: Tensor) -> tuple[_Equat
     sums[patches.usable] = torch.cat(parts).double()
     curvature, pull, cells, misfit = sums.permute(1, 2, 0).unflatten(2, (rows, cols)).split((3, 2, 1, 1), 1)
     equations = _Equations(curvature.contiguous(), pull.contiguous())
-    return equations, cells.sum((1, 2, 3)), float(misfit.sum() / cells.sum().clamp(min=1))
+    each = (misfit.sum(0) / cells.sum(0)).flatten()
+    fit = FieldFit(None, float(misfit.sum() / cells.sum().clamp(min=1)), each)
+    return equations, cells.sum((1, 2, 3)), fit
 
 
 def _measured(ms: Tensor, blurred: Tensor, first: Tensor, ratio: int) -> Tensor:

@@ -4,12 +4,13 @@ import logging
 
 import numpy as np
 import pytest
+import rasterio
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from pansharp_lightning import assess, degrade_files, load_sensor, sharpen
+from pansharp_lightning import assess, degrade_files, load_sensor, sharpen, sharpen_files
 from pansharp_lightning.data.folder import FolderData
 from pansharp_lightning.imaging.optics import make_optics
 from pansharp_lightning.imaging.warping import Field, Warp
@@ -194,8 +195,30 @@ def test_the_row_that_the_ms_of_paris_lacks_is_found(shared):
     assert 0.6 < down[8] - down[11] < 1.2
 
 
+def test_cloud_that_lies_far_off_leaves_the_ground_its_own_shift():
+    """Cloud covers two thirds of the scene, and each band sees it from its own angle."""
+    cloud, covered = 1500 + ground(512, seed=1), np.arange(512)[:, None] < 340
+    seen = np.where(
+        covered, displaced(cloud, lambda b, *_: (4 + 5 * b, 0)), displaced(ground(512), lambda *_: (-1, 0.5))
+    )
+    found = of_arrays(np.where(covered, cloud, ground(512)).mean(0, keepdims=True), observed(seen))
+    assert found.field is None
+    assert (found.shifts.bands - torch.tensor([-1, 0.5])).abs().max() < 0.15
+
+
 def test_landsats_clouds_give_no_field(shared):
     """It would line up the clouds, and give the roads between them coloured fringes."""
     folder = shared / "data/l8_cloudy"
     found = alignment_of(PairFiles(folder / "l8_B8.tif", [folder / f"l8_B{n}.tif" for n in (2, 3, 4)]))
     assert found.same_ground and found.field is None and found.shifts.bands.abs().max() < 0.3
+
+
+@pytest.mark.parametrize("window", [(0, 0, 100, 100), (450, 1100, 100, 100), (520, 500, 100, 100)])
+def test_the_clouds_around_an_area_do_not_move_its_ground(shared, tmp_path, window):
+    """Here they decide the match in whole pixels, or an affine map. The product is registered as it is."""
+    out = tmp_path / "out.tif"
+    sharpen_files(shared / "data/l8_cloudy", None, out, method="bicubic", register="ms", window=window)
+    with rasterio.open(out) as file:
+        tags = file.tags()
+    assert "PANSHARP_FIELD" not in tags
+    assert np.abs(np.array(tags["PANSHARP_SHIFTS"].replace(";", "").split(), float)).max() < 0.7

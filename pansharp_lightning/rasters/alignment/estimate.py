@@ -7,8 +7,8 @@ import torch
 from pansharp_lightning.imaging.fusion import Tile
 from pansharp_lightning.imaging.matching import Match, best_match, correlate, reach_for
 from pansharp_lightning.imaging.optics import Optics
-from pansharp_lightning.imaging.registration import Shifts, estimate_shifts
-from pansharp_lightning.imaging.registration_field import estimate_field
+from pansharp_lightning.imaging.registration import Shifts, estimate_shifts, shifts_below_cloud
+from pansharp_lightning.imaging.registration_field import FieldFit, estimate_field, spoils_ground
 from pansharp_lightning.imaging.warping import Field
 from pansharp_lightning.rasters.alignment.aligned import Alignable, Aligned, Alignment
 from pansharp_lightning.rasters.alignment.patches import cut_patches, lattice
@@ -39,8 +39,13 @@ def _field(scene: Alignable, shifts: Shifts, matched: bool, optics: Optics) -> F
         return None
     moves = shifts.bands / scene.ratio
     plain = replace(empty, nodes=empty.nodes + moves[..., None, None])
-    starts = filter(None, (plain if matched else None, tilted(scene, plain, optics)))
-    fits = [estimate_field(cut_patches(scene, start), start, moves, optics) for start in starts]
+    fits: list[FieldFit] = []
+    for start in filter(None, (plain if matched else None, tilted(scene, plain, optics))):
+        patches = cut_patches(scene, start)
+        fit = estimate_field(patches, start, moves, optics)
+        if not (fits and spoils_ground(fit, fits[0], patches.brightness)):
+            fits.append(fit)
+        del patches  # the next need their memory
     return min(fits, key=lambda fit: fit.misfit).field if fits else None
 
 
@@ -48,6 +53,9 @@ def _shifts(scene: Alignable, tiles: list[Tile], match: Match, optics: Optics) -
     """One for each band. It may empty `tiles`, to make room for others."""
     if not is_far(match.offsets):
         return estimate_shifts(tiles, optics)
+    # Once the MS has been moved onto cloud, the ground no longer stands out by lying nearer.
+    if (ground := shifts_below_cloud(tiles, optics, match.offsets)) is not None:
+        return ground
     tiles.clear()
     whole = Alignment.of_shifts(scene.ratio * torch.from_numpy(match.offsets).double())
     rest = estimate_shifts(sample_tiles(Tiler(Aligned(scene, whole, "ms"), 0, _CPU)), optics)
