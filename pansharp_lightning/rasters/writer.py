@@ -7,7 +7,7 @@ import shutil
 import uuid
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -25,6 +25,7 @@ from pansharp_lightning.rasters.encoding import Encoding
 from pansharp_lightning.rasters.formats import format_of
 from pansharp_lightning.rasters.grid import Grid
 from pansharp_lightning.rasters.metadata import OutputMetadata
+from pansharp_lightning.rasters.page_cache import bypassing_cache
 from pansharp_lightning.rasters.raster import Raster
 
 log = logging.getLogger(__name__)
@@ -194,7 +195,8 @@ def raster_file(
             options = {"PHOTOMETRIC": "RGB" if metadata.is_rgb else "MINISBLACK", **options}
             with rasterio.open(first, "w", "GTiff", nodata=encoding.nodata, **profile, **options) as file:
                 metadata.write_to(file, to_be_copied=copied)
-                yield Writer(file)
+                with nullcontext() if copied else bypassing_cache(first):  # a copy reads it again
+                    yield Writer(file)
             _require_whole(first, options)
             if kind is not None:
                 own = {key.upper(): value for key, value in packing.options.items()}
