@@ -21,6 +21,7 @@ from common import Cost, large_granule, large_pair, markdown_table, measure
 from pansharp_lightning.networks.precision import has_fast_bf16
 
 Command = Sequence[object]
+Pair = Sequence[Path]
 
 SHARPEN = [sys.executable, "-m", "pansharp_lightning", "sharpen", "-q", "--device", "cpu"]
 SIDE, TEN_TIMES = 8192, 25_920
@@ -49,13 +50,17 @@ class Bench:
     def pair(self) -> tuple[Path, Path]:
         return self.mirrored(SIDE)
 
-    def gdal(self, options: Sequence[str] = ("TILED=YES",), cog: bool = False) -> Command:
+    def gdal(self, options: Sequence[str] = ("TILED=YES",), cog: bool = False, pair: Pair = ()) -> Command:
+        pan, ms = pair or self.pair
         program = ["env", f"PROJ_DATA={self._gdal / 'share/proj'}", self._gdal / "bin/gdal", "raster"]
-        paths = ["--panchromatic", self.pair[0], "--spectral", self.pair[1], "--output", self.out]
+        paths = ["--panchromatic", pan, "--spectral", ms, "--output", self.out]
         flags = ["--num-threads", "ALL_CPUS", "--of", "COG" if cog else "GTiff"]
         return [*program, "pansharpen", "-q", *paths, *flags, *(f"--co={option}" for option in options)]
 
-    def ours(self, *flags: object, pair: Sequence[Path] = ()) -> Command:
+    def floor(self, pair: Pair) -> Command:
+        return [sys.executable, Path(__file__).with_name("floor.py"), *pair, self.out, *LAYOUT]
+
+    def ours(self, *flags: object, pair: Pair = ()) -> Command:
         return [*SHARPEN, *(pair or self.pair), self.out, "--sensor", "wv3", *flags]
 
     def medians(self, commands: Mapping[str, Command], rounds: int, status: int = 0) -> dict[str, Cost]:
@@ -77,8 +82,7 @@ def over(costs: Mapping[str, Cost], *peers: str) -> str:
 
 
 def classical(bench: Bench) -> str:
-    floor = [sys.executable, Path(__file__).with_name("floor.py"), *bench.pair, bench.out, *LAYOUT]
-    commands = {"GDAL": bench.gdal(), "the floor": floor}
+    commands = {"GDAL": bench.gdal(), "the floor": bench.floor(bench.pair)}
     commands |= {
         f"`{name}`": bench.ours("--method", name) for name in ("brovey", "mtf_glp_fs", "gs", "bdsd_pc")
     }
@@ -111,16 +115,22 @@ def sentinel2(bench: Bench) -> str:
 
 
 def growth(bench: Bench) -> str:
-    rows, large = [], bench.mirrored(TEN_TIMES)
-    for name in ("mtf_glp_fs", "auto"):
-        flags = "--method", name, "--precision", "fp32"
-        commands = {"small": bench.ours(*flags), "large": bench.ours(*flags, pair=large)}
-        small, big = bench.medians(commands, 1).values()
-        peaks = f"{small.megabytes:,.0f} and {big.megabytes:,.0f}"
-        rows.append([f"`{name}`", big.seconds, big.seconds / small.seconds, peaks])
-    return markdown_table(
-        ["Method", "Seconds", f"Over a PAN of {SIDE:,}²", "Peak MB, small and large"], rows, 1
-    )
+    """The small runs come first: just after a large one they are slower, which would flatter the ratio."""
+    ways: dict[str, Callable[[Pair], Command]] = {
+        "GDAL": lambda pair: bench.gdal(pair=pair),
+        "the floor": bench.floor,
+        "`mtf_glp_fs`": lambda pair: bench.ours("--method", "mtf_glp_fs", pair=pair),
+        "`auto`": lambda pair: bench.ours("--precision", "fp32", pair=pair),
+    }
+    small = bench.medians({name: way(bench.pair) for name, way in ways.items()}, 3)
+    pair = bench.mirrored(TEN_TIMES)
+    large = bench.medians({name: way(pair) for name, way in ways.items()}, 3)
+    rows = [
+        [name, big.seconds, big.seconds / one.seconds, f"{one.megabytes:,.0f} and {big.megabytes:,.0f}"]
+        for name, one, big in zip(ways, small.values(), large.values(), strict=True)
+    ]
+    titles = ["Command", "Seconds", f"Over a PAN of {SIDE:,}²", "Peak MB, small and large"]
+    return markdown_table(titles, rows, 1)
 
 
 def start(bench: Bench) -> str:
