@@ -61,3 +61,4 @@ def _fresh_start():
     torch.manual_seed(0)
     HydraConfig.instance().cfg = None  # else it holds the command line of an earlier test
     logging.getLogger("pansharp_lightning").setLevel(logging.NOTSET)  # or the level that its command set
+    logging.getLogger().setLevel(logging.WARNING)  # which Hydra lowers
